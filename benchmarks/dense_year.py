@@ -2,31 +2,36 @@
 
     python -m benchmarks.dense_year [--orbit FOLDER]
 
-The year is an l1.zarr with a made-up coverage table and no pixels. It is planned whole. Then the real driver
-and a real scheduler take a band of it through two rounds, with workers that only pretend to solve. With
+The year is an l1.zarr with a made-up coverage table and no pixels. It is planned whole, and swept without
+solving, to count what is staged at once. Then the real driver and a real scheduler take a band of it through
+two rounds, with workers that only pretend to solve. With
 --orbit, a folder of one full-size orbit (see benchmarks/ingest.py --keep), 5,300 links to it are planned too.
 """
 
 import argparse
+import heapq
 import os
 import socket
 import subprocess
 import sys
 import tempfile
 import time
+from collections import deque
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
 import psutil
 
 from aerocomp_cloud import load_recipe
-from aerocomp_cloud.pipeline.retrieve import stage as retrieve
+from aerocomp_cloud.pipeline.retrieve import executor
 from aerocomp_cloud.pipeline.retrieve.census import plan_tiles
 from aerocomp_cloud.pipeline.retrieve.task import Batch, Job, Outcome
 from aerocomp_cloud.pipeline.runtime.cluster import Runner
 from aerocomp_cloud.pipeline.runtime.ledger import Ledger
+from aerocomp_cloud.pipeline.runtime.pace import SECONDS_PER_PIXEL
 from aerocomp_cloud.readers.satellite.instruments import PARASOL
 from aerocomp_cloud.store import l1
 from aerocomp_cloud.store.encoding import commit_table
@@ -36,6 +41,9 @@ from aerocomp_cloud.store.metadata import store_attrs
 from aerocomp_cloud.store.revision import Revision
 from aerocomp_cloud.store.table import BLOCKS, PIECE, expand_runs, row_order
 from aerocomp_cloud.store.work import Work
+from aerocomp_cloud.tiling.rounds import Rounds, Step
+from aerocomp_cloud.tiling.sweep import sweep
+from aerocomp_cloud.tiling.tiles import Tiling
 from benchmarks.processes import aerocomp, show
 
 ORBITS = 5300
@@ -100,17 +108,17 @@ def costs_of_a_task(folder: Path) -> dict[str, object]:
         scheduler = start("scheduler", f"--host={address}")
         start("worker", address, "--host=127.0.0.1", "--nthreads=4", "--no-nanny")
         runner = stack.enter_context(Runner(scheduler=address))
-        stack.enter_context(patch.object(retrieve, "solve_batch", importable))
+        stack.enter_context(patch.object(executor, "solve_batch", importable))
         tiling = plan_tiles(store, recipe, runner)
         settings = recipe.retrieval_settings().model_dump_json()
         job = Job(settings, recipe.tiling, None, (None, None), ("", ""), None, Work(folder / "work"))
         list(runner.map(abs, [1, 2]))
-        solver = retrieve._Solver(job, tiling, store, None, runner)
+        solver = executor.Executor(job, tiling, store, None, runner)
         began = time.process_time(), sum(scheduler.cpu_times()[:2])
-        solver.solve(Ledger(Folder(folder)), "band")
+        solver.solve(Ledger(Folder(folder)))
         driver, scheduling = time.process_time() - began[0], sum(scheduler.cpu_times()[:2]) - began[1]
     tally, tasks = solver.tally, solver.tally["writes"]
-    work = tiling.pixels * retrieve.SECONDS_PER_PIXEL
+    work = tiling.pixels * SECONDS_PER_PIXEL
     return {
         "tasks driven": tasks,
         "assumed core-seconds of a task": work / tasks,
@@ -126,6 +134,36 @@ def costs_of_a_task(folder: Path) -> dict[str, object]:
         "the same with a prefix for each array and round": round(
             work * READS_PER_SECOND / max(tally["l1_reads"] / len(l1.VARIABLES), tally["halo_reads"])
         ),
+    }
+
+
+def staged_at_once(tiling: Tiling, cores: int, rough_rounds: int) -> float:
+    """The most states and loans held, as a share of one round of the whole. Tasks end in their order."""
+    rounds, turns = Rounds[SimpleNamespace](tiling), sweep(tiling)[0].tolist()
+    ready, running, held, most = list[tuple[int, int, Step]](), deque[Step](), 0, 0
+    while rounds.due or ready or running:
+        while rounds.due:
+            step = rounds.due.pop()
+            heapq.heappush(ready, (-step.round, turns[step.tile], step))
+        while ready and len(running) < 3 * cores + 64:
+            running.append(heapq.heappop(ready)[2])
+        step = running.popleft()
+        movement = [(one, step.round + 1 < rough_rounds, 1) for one in tiling.recipients[step.tile]]
+        pixels = 0 if rounds.is_final(step) else tiling.tiles[step.tile].pixels
+        most = max(most, held := held + pixels)
+        held -= sum(
+            one.pixels for one in rounds.record(step, SimpleNamespace(movement=movement, pixels=pixels))
+        )
+    return most / tiling.pixels
+
+
+def staging(source: Path) -> dict[str, object]:
+    with Runner() as runner:
+        tiling = plan_tiles(l1.L1(source), load_recipe(), runner)
+    return {"share of the pixels in the front": sweep(tiling)[1] / tiling.pixels} | {
+        f"share staged at once, {cores} cores, {rough} rough rounds": staged_at_once(tiling, cores, rough)
+        for cores in (100, 2000)
+        for rough in (2, tiling.settings.rounds)
     }
 
 
@@ -145,6 +183,7 @@ if __name__ == "__main__":
         scratch = Path(name)
         write_coverage_only(Folder(scratch / "l1.zarr"), -75, 75)
         show(dry_run(scratch / "l1.zarr", "l1.zarr"))
+        show(staging(scratch / "l1.zarr"))
         if orbit:
             for number in range(ORBITS):
                 (scratch / f"orbits/{number}").mkdir(parents=True)

@@ -28,6 +28,8 @@ class Coverage(NamedTuple):
     tiles: int
     sources: int
     """The tiles that lend to a typical one."""
+    front: float
+    """The share of the pixels that lie between the first round and the last."""
 
 
 def _cells(box: Box) -> tuple[float, float]:
@@ -48,6 +50,7 @@ def typical_coverage(
     pixels = ceil(PIXELS_IN_A_YEAR * days / 365.25 * cells / _cells(GLOBE)[0])
     boxes = ceil(cells / tiling.size**2)
     windows = ceil(max(pixels / boxes / tiling.max_pixels, days / (tiling.days or np.inf)))
+    rows = cells / (width * grid.CELLS_PER_DEGREE * tiling.size)
     return Coverage(
         orbits=ceil(days * _ORBITS_IN_A_DAY * min((width + _SWATH_DEG) / 360, 1)),
         pixels=pixels,
@@ -56,4 +59,5 @@ def typical_coverage(
         tiles=boxes * windows,
         # Six boxes touch one in the grid's staggered rows, and their windows seldom line up with its own.
         sources=min(boxes, 7) * min(windows, 2) - 1,
+        front=min((tiling.rounds + 1) / max(rows, windows), 1),
     )

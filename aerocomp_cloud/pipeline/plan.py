@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.common.observations import Instrument
 from aerocomp_cloud.geo.sectors import sectors
 from aerocomp_cloud.pipeline.coverage import typical_coverage
+from aerocomp_cloud.pipeline.ingest.stage import BATCH_PIXELS
 from aerocomp_cloud.pipeline.ingest.staging import PIXELS_PER_SECOND
 from aerocomp_cloud.pipeline.retrieve.census import plan_tiles
-from aerocomp_cloud.pipeline.retrieve.stage import SECONDS_PER_PIXEL, SECONDS_PER_TILE
 from aerocomp_cloud.pipeline.runtime.assemble import rows_per_copy
 from aerocomp_cloud.pipeline.runtime.cluster import Runner
+from aerocomp_cloud.pipeline.runtime.pace import SECONDS_PER_PIXEL, SECONDS_PER_TILE, SECONDS_TO_REDUCE
 from aerocomp_cloud.readers.satellite.inputs import Inputs, described, named_files, sort_inputs
 from aerocomp_cloud.readers.satellite.instruments import PARASOL
 from aerocomp_cloud.readers.satellite.intake import Found, clean_records, recognise
@@ -28,7 +29,9 @@ from aerocomp_cloud.store.l1 import L1, l1_schema
 from aerocomp_cloud.store.l2 import result_schema
 from aerocomp_cloud.store.l3 import CHUNK_VALUES
 from aerocomp_cloud.store.metadata import read_attrs
+from aerocomp_cloud.store.narrow import narrow_record
 from aerocomp_cloud.store.table import BLOCK_SIZE, Schema, split_keys
+from aerocomp_cloud.tiling.sweep import sweep
 from aerocomp_cloud.tiling.tiles import Tiling, add_up, pixel_keys
 
 SAMPLE_FILES = 200
@@ -36,9 +39,16 @@ SAMPLE_PIXELS = 3_000_000
 # Sizes after compression, as shares of the plain rows; and the cost of a set that starts from the first.
 _L1_SHARE, _L2_SHARE, _WARM_SHARE = 0.15, 0.28, 0.6
 _TYPICAL_ROUNDS = 5
-_LOAN_BYTES = 2000  # for each pixel of a run, in one round
+_ROUND_BYTES = 1250  # a pixel's state and loans
 _VIEWS = 16
 _READS_OF_ANY_RUN = 400
+
+
+class _Halos(NamedTuple):
+    sources: float
+    """The mean number of tiles that lend to one."""
+    front: float
+    """The share of the pixels that lie between the first round and the last."""
 
 
 def plan(
@@ -65,6 +75,7 @@ def plan(
     dict
         The counts of ``granules``, ``pixels`` and ``tiles``, which are ``exact`` for an ``l1.zarr`` or a few
         granules; and the costs, in core-hours, bytes and requests, which are always estimates.
+        Among the bytes, ``temporary`` is the peak of the staging.
 
     Raises
     ------
@@ -91,9 +102,7 @@ def plan(
     months = len(np.unique(np.unique(l1.pieces["day"]).astype("datetime64[D]").astype("datetime64[M]")))
     counts = {"granules": len(l1.granules), "granules_read": 0, "exact": True}
     counts |= {"pixels": tiling.pixels, "tiles": len(tiling.tiles)}
-    return counts | _costs(
-        settings, l1.instrument, l1.schema, _sources(tiling), counts, len(l1.pieces), months
-    )
+    return counts | _costs(settings, l1.instrument, l1.schema, _halos(tiling), counts, len(l1.pieces), months)
 
 
 def _from_extent(recipe: Recipe) -> dict[str, Any]:
@@ -108,13 +117,14 @@ def _from_extent(recipe: Recipe) -> dict[str, Any]:
     counts |= {"pixels": found.pixels, "tiles": found.tiles}
     last = end - np.timedelta64(1, "s")
     months = int(last.astype("M8[M]").astype(int) - start.astype("M8[M]").astype(int)) + 1
-    layout, sources = l1_schema(PARASOL, _VIEWS), found.sources * recipe.inversion.multi_pixel
-    return counts | _costs(recipe, PARASOL, layout, sources, counts, found.pieces, months, found.records)
+    layout = l1_schema(PARASOL, _VIEWS)
+    halos = _Halos(found.sources * recipe.inversion.multi_pixel, found.front)
+    return counts | _costs(recipe, PARASOL, layout, halos, counts, found.pieces, months, found.records)
 
 
-def _sources(tiling: Tiling) -> float:
-    """The mean number of tiles that lend to one."""
-    return sum(map(len, tiling.sources)) / max(len(tiling.tiles), 1)
+def _halos(tiling: Tiling) -> _Halos:
+    sources = sum(map(len, tiling.sources)) / max(len(tiling.tiles), 1)
+    return _Halos(sources, sweep(tiling)[1] / max(tiling.pixels, 1))
 
 
 def _from_granules(inputs: list[str | Granule], recipe: Recipe, output: Folder | None) -> dict[str, Any]:
@@ -179,7 +189,7 @@ def _from_granules(inputs: list[str | Granule], recipe: Recipe, output: Folder |
     layout = l1_schema(instrument, views)
     return (
         counts
-        | _costs(recipe, instrument, layout, _sources(tiling), counts, pieces, len(months), records * scale)
+        | _costs(recipe, instrument, layout, _halos(tiling), counts, pieces, len(months), records * scale)
         | {"set_aside": reasons}
     )
 
@@ -188,7 +198,7 @@ def _costs(
     recipe: Recipe,
     instrument: Instrument,
     l1: Schema,
-    sources: float,
+    halos: _Halos,
     counts: dict[str, Any],
     pieces: float,
     months: int,
@@ -197,6 +207,7 @@ def _costs(
     """``records`` counts the pixels of the granules still to be ingested, before screening."""
     pixels, tiles, sets = counts["pixels"], counts["tiles"], 1 + len(recipe.index_sets)
     l2 = result_schema(recipe.retrieval_settings().model_dump_json(), instrument)
+    sources = halos.sources
     rounds = min(1 + recipe.tiling.rounds, _TYPICAL_ROUNDS) if sources else 1
     # The kernel's time follows the number of measurements, of which PARASOL has 6 bands of about 14 views.
     weight = max(l1.sizes["wavelength"] / 6 * (0.6 + 0.4 * l1.sizes["view"] / 16), 0.3)
@@ -228,12 +239,14 @@ def _costs(
         arrays * len(recipe.reduce.periods) * (1 + copies)
         + chunks * steps * (ceil(cells / CHUNK_VALUES) + copies)
     )
-    staged = pixels * (2 * _LOAN_BYTES * bool(sources) + l2.record.itemsize)
+    # A tile in the front holds up to two rounds. The results wait, compressed, until all are there.
+    staged = pixels * (2 * halos.front * _ROUND_BYTES * bool(sources) + l2.record.itemsize * _L2_SHARE)
+    batch = pixels * min(BATCH_PIXELS / records, 1) if records else 0
     storage = {
         "l1": pixels * l1.record.itemsize * _L1_SHARE * bool(records),
         "l2": pixels * l2.record.itemsize * _L2_SHARE * sets,
         "cubes": filled * fields * 3.5 * sets,
-        "temporary": max(staged, pixels * l1.record.itemsize * bool(records)),
+        "temporary": max(staged, batch * narrow_record(instrument, l1.sizes["view"]).itemsize),
     }
 
     l1_objects, l2_objects = (ceil(pixels / one.chunk) * len(one.variables) for one in (l1, l2))
@@ -253,7 +266,7 @@ def _costs(
     return {
         "instrument": instrument.name,
         "retrievals": sets,
-        "core_hours": (retrieval + records / PIXELS_PER_SECOND + pixels * 5e-5 * sets) / 3600,
+        "core_hours": (retrieval + records / PIXELS_PER_SECOND + pixels * SECONDS_TO_REDUCE * sets) / 3600,
         "storage_bytes": {name: round(size) for name, size in storage.items()},
         "requests": {"reads": round(reads) + sets * _READS_OF_ANY_RUN, "writes": round(writes)},
     }

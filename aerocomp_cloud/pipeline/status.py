@@ -136,11 +136,9 @@ def _later_stages(ledger: Ledger, observations: Report) -> Report:
     pending, failed, note = record.get("pending"), record.get("failed", []), None
     tiles, science = record.get("tiles", 0), record.get("science") or {}
     if pending:
-        state, done = (
-            "partial",
-            min(len((ledger.work("retrieve") / pending["work"]).names()), pending["tiles"]),
-        )
-        tiles = pending["tiles"]
+        names = (ledger.work("retrieve") / pending["work"]).names()
+        state, tiles = "partial", pending["tiles"]
+        done = min(len({name.partition("-")[0] for name in names}), tiles)
     elif attrs.get("status") == "partial" or (record.get("settings") and not attrs and not failed):
         state, done, note = "partial", tiles - len(failed), "l2.zarr is not written yet"
     elif attrs and not failed and (why := _outdated(ledger, attrs, observations)):

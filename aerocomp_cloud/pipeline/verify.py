@@ -19,7 +19,7 @@ from aerocomp_cloud.store.layout import CUBE, RECORD, REPORT, WORK
 from aerocomp_cloud.store.manifest import page_name
 from aerocomp_cloud.store.metadata import ROOT, Root, read_root
 from aerocomp_cloud.store.revision import settle, withdraw, withdraw_all
-from aerocomp_cloud.store.work import SHED, Work
+from aerocomp_cloud.store.work import Work
 
 Report = dict[str, Any]
 
@@ -306,10 +306,8 @@ def _unreadable(work: Work, names: Sequence[str]) -> list[str]:
 
 
 def discard_damaged_work(output: Folder, runner: Runner) -> None:
-    """Headers go too, since doing a round again needs the whole of the rounds before it."""
     for run in (output, *(output / "sets" / name for name in (output / "sets").names())):
-        headers = [f"{WORK}/{name}" for name in (run / WORK).walk() if name.endswith(SHED)]
-        run.delete([*damaged_work(run, runner), *headers])
+        run.delete(damaged_work(run, runner))
 
 
 def describe_verification(report: Report) -> str:

@@ -1,7 +1,7 @@
 """From rows that many tasks produced to one dense table.
 
 A task cannot know where its rows will lie until all tasks have counted theirs, and a chunk can have only one
-writer. So tasks stage their rows as plain records, and a second pass copies them into whole chunks.
+writer. So tasks stage their rows as records, and a second pass copies them into whole chunks.
 """
 
 from collections import defaultdict
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Float64, Int64
 from aerocomp_cloud.geo.sectors import day_number
+from aerocomp_cloud.store.frames import FRAME_ROWS, from_frame
 from aerocomp_cloud.store.table import (
     BLOCKS,
     PIECE,
@@ -39,6 +40,8 @@ class Part:
     record: np.dtype[Any]
     widen: Callable[[NDArray[np.void], Int64, Columns], list[str]] | None = None
     """Fills rows of the columns that the records hold in a form of their own, and returns their names."""
+    frames: Sequence[int] = ()
+    """If the records are compressed, the size of each frame."""
 
 
 @dataclass(frozen=True)
@@ -106,22 +109,42 @@ def gather(work: Work, copy: Copy, schema: Schema) -> Columns:
     targets = np.cumsum(copy.runs[:, 2]) - copy.runs[:, 2]
     order = np.lexsort((copy.runs[:, 1], copy.runs[:, 0]))
     by_record = defaultdict(list)
-    for run in order:
-        by_record[copy.parts[copy.runs[run, 0]].record].append(run)
+    for run in order[copy.runs[order, 2] > 0]:
+        part = copy.parts[copy.runs[run, 0]]
+        by_record[part.record, bool(part.frames)].append(run)
     columns = {
         name: np.full((len(copy), *schema.record[name].shape), fill_value(variable), variable.dtype)
         for name, variable in schema.variables.items()
     }
-    for record, runs in by_record.items():
-        ranges: list[tuple[str, int, int]] = []
-        for number, row, count in copy.runs[runs].tolist():
-            part = copy.parts[number]
-            start = part.offset + row * record.itemsize
-            ranges.append((part.name, start, start + count * record.itemsize))
-        records = np.frombuffer(b"".join(work.read_ranges(ranges)), record)
+    for (record, framed), runs in by_record.items():
+        part = copy.parts[copy.runs[runs[-1], 0]]
+        records = (_read_frames if framed else _read_plain)(work, copy.parts, copy.runs[runs], record)
         rows = expand_runs(targets[runs], copy.runs[runs, 2])
         filled = part.widen(records, rows, columns) if part.widen else []
         for name in columns.keys() - filled:
             place: Any = (rows, *map(slice, record[name].shape))
             columns[name][place] = records[name]
     return columns
+
+
+def _read_plain(work: Work, parts: dict[int, Part], runs: Int64, record: np.dtype[Any]) -> NDArray[np.void]:
+    ranges = []
+    for number, row, count in runs.tolist():
+        start = parts[number].offset + row * record.itemsize
+        ranges.append((parts[number].name, start, start + count * record.itemsize))
+    return np.frombuffer(b"".join(work.read_ranges(ranges)), record)
+
+
+def _read_frames(work: Work, parts: dict[int, Part], runs: Int64, record: np.dtype[Any]) -> NDArray[np.void]:
+    """The runs come in the order of part and row."""
+    frame, row = np.divmod(expand_runs(runs[:, 1], runs[:, 2]), FRAME_ROWS)
+    part = np.repeat(runs[:, 0], runs[:, 2])
+    firsts = np.flatnonzero(np.diff(part, prepend=-1) | np.diff(frame, prepend=-1))
+    ranges = []
+    for number, position in zip(part[firsts].tolist(), frame[firsts].tolist(), strict=True):
+        start = parts[number].offset + sum(parts[number].frames[:position])
+        ranges.append((parts[number].name, start, start + parts[number].frames[position]))
+    records = np.empty(len(row), record)
+    for stored, first, end in zip(work.read_ranges(ranges), firsts, [*firsts[1:], len(row)], strict=True):
+        records[first:end] = from_frame(stored, record)[row[first:end]]
+    return records

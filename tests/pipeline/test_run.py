@@ -14,7 +14,7 @@ from distributed import Client
 
 from aerocomp_cloud import InputError, RunError, ingest, load_recipe, plan, reduce, retrieve, run, status
 from aerocomp_cloud.common.observations import Observations
-from aerocomp_cloud.pipeline.retrieve import census
+from aerocomp_cloud.pipeline.retrieve import census, executor
 from aerocomp_cloud.pipeline.runtime import cluster, ledger
 from aerocomp_cloud.store.digits import rounded
 from aerocomp_cloud.store.encoding import commit_table
@@ -81,7 +81,8 @@ def test_a_finished_run_is_tidy_and_repeating_it_does_nothing(files, tmp_path, s
 
 def test_workers_and_task_order_do_not_change_a_bit(files, tmp_path, monkeypatch):
     run(inputs=files, output=tmp_path / "here", overrides=TILED)
-    monkeypatch.setattr(census, "_grouped", lambda tiles: [[tile] for tile in list(tiles)[::-1]])
+    monkeypatch.setattr(census, "BATCH_PIXELS", 1)
+    monkeypatch.setattr(executor, "sweep", lambda tiling: (-np.arange(len(tiling.tiles)), 0))
     with threads(3) as client:
         run(inputs=files, output=tmp_path / "there", overrides=TILED, scheduler=client)
     assert chunks(tmp_path / "here") == chunks(tmp_path / "there")

@@ -5,7 +5,6 @@ import os
 import random
 import re
 import shutil
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -232,7 +231,7 @@ def test_a_plan_without_input_asks_for_it(tmp_path):
         plan(output=tmp_path / "g")
 
 
-def test_staging_is_bounded(files, tmp_path, monkeypatch):
+def test_ingests_staging_is_bounded(files, tmp_path, monkeypatch):
     ingest(inputs=files, output=tmp_path / "whole")
     monkeypatch.setattr(ingest_stage, "BATCH_PIXELS", 1)
     waiting, stage, out = [], staging.stage, tmp_path / "out"
@@ -242,15 +241,6 @@ def test_staging_is_bounded(files, tmp_path, monkeypatch):
     ingest(inputs=files, output=out)
     assert waiting == [0, 0, 0]
     xr.testing.assert_equal(opened(out / "l1.zarr"), opened(tmp_path / "whole/l1.zarr"))
-
-    monkeypatch.setattr("aerocomp_cloud.tiling.rounds.MOVED_SHARE", -1)
-    with monkeypatch.context() as stop, suppress(tiny.Killed):
-        stop.setattr("aerocomp_cloud.pipeline.retrieve.stage.assemble", tiny.die)
-        retrieve(output=out, overrides=["tiling.size=3", "tiling.rounds=4", "tiling.overlap=0"])
-    whole = {path.parent.name for path in out.rglob("round-*/*") if path.suffix != ".head"}
-    assert whole == {"round-3", "round-4"}
-    monkeypatch.setattr(Smoother, "solve", tiny.die)
-    assert retrieve(output=out)["retrieve"]["state"] == "done"
 
 
 def test_a_live_run_tells_its_pace_and_logs_have_times(files, tmp_path, aerocomp, monkeypatch):
@@ -262,13 +252,14 @@ def test_a_live_run_tells_its_pace_and_logs_have_times(files, tmp_path, aerocomp
 
     monkeypatch.setattr(Smoother, "solve", watched)
     monkeypatch.setattr("aerocomp_cloud.pipeline.retrieve.census.BATCH_PIXELS", 1)
+    monkeypatch.setattr("aerocomp_cloud.pipeline.runtime.progress._SECONDS_BETWEEN_NOTES", 0)
     words = ["run", "-i", *files, "-o", tmp_path / "out", *(f"--set={one}" for one in SETTINGS)]
     lines = [json.loads(line) for line in aerocomp("--log-format=json", *words).stderr.splitlines()]
     assert {line["level"] for line in lines} == {"info"}
     assert all(np.datetime64(line["time"][:-1]) > np.datetime64("2020") for line in lines)
     now = next(one["activity"] for one in seen if one["activity"]["good_share"] and one["activity"]["rate"])
     assert now["good_share"] == 1
-    assert now["step"].startswith("Retrieve, halo round")
+    assert now["step"] == "Retrieve"
     assert now["seconds_ago"] < 60
     assert now["seconds_left"] is not None
     assert status(tmp_path / "out")["activity"] is None

@@ -9,10 +9,10 @@ from aerocomp_cloud.common.files import filesystem, redact
 from aerocomp_cloud.common.observations import Instrument
 from aerocomp_cloud.pipeline.ingest.mending import mend_observations
 from aerocomp_cloud.pipeline.ingest.staging import recognise_all, stage_all, staging_folder
-from aerocomp_cloud.pipeline.retrieve.stage import SECONDS_PER_PIXEL
 from aerocomp_cloud.pipeline.runtime.assemble import assemble
 from aerocomp_cloud.pipeline.runtime.cluster import Runner
 from aerocomp_cloud.pipeline.runtime.ledger import Ledger, remove_if_empty
+from aerocomp_cloud.pipeline.runtime.pace import SECONDS_PER_PIXEL
 from aerocomp_cloud.pipeline.runtime.progress import Outlook
 from aerocomp_cloud.pipeline.runtime.resume import made_with, stage_settings
 from aerocomp_cloud.readers.satellite.admission import Entry, admit, listed, staged_rows

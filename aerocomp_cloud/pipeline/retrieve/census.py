@@ -1,6 +1,6 @@
 """The tiles of an ``l1.zarr``, found from its coverage table and as few of its pixels as will do."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -94,20 +94,8 @@ def tile_runs(table: Table, tiles: Iterable[Tile], size: int) -> Int64:
     return runs_of(table, np.unique(np.concatenate(found)))
 
 
-def batches(tiles: Iterable[Tile]) -> list[list[Tile]]:
-    """Tiles grouped into tasks, the largest first so that no worker is left with a long one at the end."""
-    return sorted(_grouped(tiles), key=lambda group: -sum(tile.pixels for tile in group))
-
-
-def _grouped(tiles: Iterable[Tile]) -> Iterator[list[Tile]]:
-    small: list[Tile] = []
-    for tile in tiles:
-        if tile.pixels >= BATCH_PIXELS:
-            yield [tile]
-            continue
-        if len(small) == BATCH_TILES or tile.pixels + sum(one.pixels for one in small) > BATCH_PIXELS:
-            yield small
-            small = []
-        small.append(tile)
-    if small:
-        yield small
+def has_room(tiles: Sequence[Tile], tile: Tile) -> bool:
+    """Whether a task with these tiles takes one more. Only small tiles go together."""
+    if len(tiles) >= BATCH_TILES:
+        return False
+    return not tiles or tile.pixels + sum(one.pixels for one in tiles) <= BATCH_PIXELS

@@ -1,15 +1,8 @@
-"""``l1.zarr`` into ``l2.zarr``: the executor of halo rounds that works on stores.
-
-Each tile's round is stored under a fingerprint of all that went into it, its neighbours' rounds included. So
-resuming is just going through the rounds again, and skipping what exists.
-"""
+"""``l1.zarr`` into ``l2.zarr``: what must be solved, and the store that the results make."""
 
 import logging
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,39 +10,23 @@ import numpy as np
 from aerocomp_cloud import __version__
 from aerocomp_cloud.common.errors import InputError, RunError
 from aerocomp_cloud.inversion.prior_maps import PriorMap, note_gaps
-from aerocomp_cloud.pipeline.retrieve.census import batches, plan_tiles, tile_runs
+from aerocomp_cloud.pipeline.retrieve.census import plan_tiles
+from aerocomp_cloud.pipeline.retrieve.executor import Executor
 from aerocomp_cloud.pipeline.retrieve.priors import stage_prior_maps
 from aerocomp_cloud.pipeline.retrieve.splice import splice, spliced_pieces
-from aerocomp_cloud.pipeline.retrieve.task import (
-    Batch,
-    Job,
-    Order,
-    Outcome,
-    shed,
-    solve_batch,
-    stored_outcome,
-)
+from aerocomp_cloud.pipeline.retrieve.task import Job
 from aerocomp_cloud.pipeline.retrieve.update import Update, day_digests, plan_update, updatable
 from aerocomp_cloud.pipeline.runtime.assemble import assemble, mend
-from aerocomp_cloud.pipeline.runtime.cluster import Failure, Runner
+from aerocomp_cloud.pipeline.runtime.cluster import Runner
 from aerocomp_cloud.pipeline.runtime.ledger import Ledger
-from aerocomp_cloud.pipeline.runtime.progress import Outlook
 from aerocomp_cloud.pipeline.runtime.resume import is_current, stage_settings
 from aerocomp_cloud.recipe.model import Recipe
 from aerocomp_cloud.store.l1 import L1
 from aerocomp_cloud.store.l2 import CHUNK, L2, l2_attrs, result_schema
 from aerocomp_cloud.store.metadata import FORMAT_VERSION, fingerprint, is_outdated, read_attrs
 from aerocomp_cloud.store.revision import remove_store, settle
-from aerocomp_cloud.store.staging import Part, in_row_order, staged_pieces
-from aerocomp_cloud.store.work import SHED
-from aerocomp_cloud.tiling.rounds import Rounds, settings_for
-from aerocomp_cloud.tiling.tiles import Tile, Tiling
-
-SECONDS_PER_PIXEL = 0.018
-"""Core time of a long run's cold inversion, as `aerocomp bench` gives it, for estimates."""
-SECONDS_PER_TILE = 0.02
-SECONDS_AFTERWARDS = 2e-4
-"""For a pixel, to write it and to reduce it."""
+from aerocomp_cloud.store.staging import in_row_order, staged_pieces
+from aerocomp_cloud.tiling.rounds import settings_for
 
 _log = logging.getLogger(__name__)
 
@@ -126,11 +103,11 @@ def retrieve_tiles(
     if held and "updates" in attrs:
         _log.warning("%s was updated, so its withdrawn chunks cost the whole retrieval.", store)
     elif held:
-        if _Solver(job, tiling, l1, warm_start, runner).mend(held, ledger, basis):
+        if _Solver(job, tiling, l1, warm_start, runner).mend(held, ledger):
             return finished()
         _log.warning("The withdrawn chunks of %s came out differently, so all of it is made again.", store)
     solver = _Solver(job, tiling, update.observations if update else l1, start, runner)
-    solver.solve(ledger, basis)
+    solver.solve(ledger)
     failed = [
         tiling.tiles[number].describe() | {"reason": why} for number, why in sorted(solver.failed.items())
     ]
@@ -150,118 +127,27 @@ def retrieve_tiles(
     return L2(store, quiet=True) if failed else finished()
 
 
-class _Solver:
-    """The driver's view of the rounds: a few numbers per tile, and no pixels."""
-
-    def __init__(self, job: Job, tiling: Tiling, l1: L1, warm_start: L2 | None, runner: Runner) -> None:
-        self.job, self.tiling, self.l1, self.warm_start, self.runner = job, tiling, l1, warm_start, runner
-        self.rounds = Rounds[Outcome](tiling, warm_start is not None)
-        self.failed: dict[int, str] = {}
-        self.tally: Counter[str] = Counter()
-
-    def solve(self, ledger: Ledger, basis: str, only: set[int] | None = None) -> None:
-        superseded: list[str] = []
-
-        def execute(tiles: list[int]) -> Iterator[tuple[int, Outcome]]:
-            tiles = [number for number in tiles if only is None or number in only]
-            rounds, folder = self.rounds, f"round-{self.rounds.number}"
-            pending = {"work": f"{basis}/{folder}", "round": rounds.number, "tiles": len(tiles)}
-            self.runner.check()
-            ledger.update(
-                "retrieve", pending=pending, tiles=len(self.tiling.tiles), pixels=self.tiling.pixels
-            )
-            if only is None and not self.failed:  # A tile that is tried again needs its neighbours' past.
-                self._shed(superseded)
-            outlook = self.runner.outlook = self._outlook(tiles)
-            for number, outcome in self._round({n: f"{folder}/{self._key(n)}" for n in tiles}, folder):
-                self.tally.update(outcome.tally)
-                if outcome.pieces is not None:
-                    outlook.fits[number] = (outcome.tally["good_pixels"], int(outcome.pieces[2].sum()))
-                if rounds.number:
-                    superseded.append(rounds.latest[number].name)
-                yield number, outcome
-
-        self.rounds.run(execute)
-        self.runner.outlook = Outlook(self.tiling.pixels * SECONDS_AFTERWARDS, self.runner.outlook.fits)
-
-    def _outlook(self, tiles: list[int]) -> Outlook:
-        """`Runner.map` takes each round for a whole inversion. Tiles with neighbours need about two more."""
-        again = [n for n in tiles if not self.tiling.is_alone(n)] if self.rounds.number < 2 else []
-        pixels = sum(self.tiling.tiles[number].pixels for number in again) * (2 - self.rounds.number)
-        later = pixels * SECONDS_PER_PIXEL + self.tiling.pixels * SECONDS_AFTERWARDS
-        return Outlook(later, self.runner.outlook.fits if self.rounds.number else {})
-
-    def _shed(self, names: list[str]) -> None:
-        work, folders = self.job.work, {name.partition("/")[0] for name in names}
-        sizes = {f"{one}/{name}": size for one in folders for name, size in (work / one).sizes().items()}
-        work.each(lambda name: shed(work, name, sizes[name]), sizes.keys() & names)
-        names.clear()
+class _Solver(Executor):
+    """The rounds, and the writing of their results."""
 
     @property
     def has_a_fit(self) -> bool:
-        solved = (one for one in self.rounds.latest.values() if one.pieces is not None)
+        solved = self.rounds.results.values()
         return any(one.tally["failed_pixels"] < one.pieces[2].sum() for one in solved)  # type: ignore[index]
 
-    def mend(self, l2: L2, ledger: Ledger, basis: str) -> bool:
+    def mend(self, l2: L2, ledger: Ledger) -> bool:
         """Make withdrawn chunks again, from their tiles and from as many neighbours as rounds can reach."""
         sources = np.unique(l2.pieces["source"][l2.pieces_in(l2.checked.root.withdrawn)]).tolist()
         near = set(sources) & set(range(len(self.tiling.tiles)))
         for _ in range(self.tiling.settings.rounds):
             near |= {source for number in near for source in self.tiling.sources[number]}
-        self.solve(ledger, basis, near)
+        self.solve(ledger, near)
         ledger.update("retrieve", pending=None)
         schema = replace(result_schema(self.job.settings, self.l1.instrument), chunk=l2.chunk)
-        solved = [(n, one) for n in sources if (one := self.rounds.latest.get(n)) and one.pieces is not None]
-        parts = [Part(outcome.name, outcome.results, schema.record) for _, outcome in solved]
+        solved = [(n, one) for n in sources if (one := self.rounds.results.get(n))]
+        parts = [outcome.part(schema.record) for _, outcome in solved]
         staged = {n: staged_pieces(one.pieces, part, n) for part, (n, one) in enumerate(solved)}  # type: ignore[arg-type]
         return mend(l2, schema, staged, parts, self.job.work, self.runner)
-
-    def _key(self, number: int) -> str:
-        latest = self.rounds.latest
-        inputs = [latest[n].name for n in (number, *self.rounds.sources(number)) if n in latest]
-        return f"{number}-{fingerprint(inputs, self.rounds.is_final(number))[:12]}"
-
-    def _round(self, names: dict[int, str], folder: str) -> Iterator[tuple[int, Outcome]]:
-        sizes = {f"{folder}/{name}": size for name, size in (self.job.work / folder).sizes().items()}
-        held = {number: name if name in sizes else name + SHED for number, name in names.items()}
-        stored = [number for number, name in held.items() if name in sizes]
-        with ThreadPoolExecutor(16) as pool:
-            outcomes = pool.map(lambda n: stored_outcome(self.job.work, held[n], sizes[held[n]]), stored)
-            done = {number: outcome for number, outcome in zip(stored, outcomes, strict=True) if outcome}
-        yield from done.items()
-        waiting = [self.tiling.tiles[number] for number in names if number not in done]
-        pixels = sum(tile.pixels for tile in waiting)
-        results = self.runner.map(
-            partial(solve_batch, self.job),
-            (self._batch(tiles, names) for tiles in batches(waiting)),
-            label=f"Retrieve, halo round {self.rounds.number}" if self.rounds.number else "Retrieve",
-            seconds=pixels * SECONDS_PER_PIXEL + len(waiting) * SECONDS_PER_TILE,
-            total=pixels,
-            pixels=lambda batch: sum(order.tile.pixels for order in batch.orders),
-        )
-        for batch, result in results:
-            for position, order in enumerate(batch.orders):
-                outcome = result if isinstance(result, Failure) else result[position]
-                if isinstance(outcome, Failure):
-                    _log.debug("tile %s failed:\n%s", order.tile.describe(), outcome.trace)
-                    self.failed[order.tile.number] = outcome.reason
-                else:
-                    yield order.tile.number, outcome
-
-    def _batch(self, tiles: list[Tile], names: dict[int, str]) -> Batch:
-        orders, rounds = [], self.rounds
-        for tile in tiles:
-            number = tile.number
-            order = Order(tile, names[number], rounds.is_final(number), rounds.recipients(number))
-            if rounds.number:
-                order.start = rounds.latest[number].state
-                offers = (rounds.latest[source].offer(number) for source in rounds.sources(number))
-                order.halo = [offer for offer in offers if offer]
-            orders.append(order)
-        size, earlier = self.job.tiling.size, None if self.rounds.number else self.warm_start
-        return Batch(
-            orders, tile_runs(self.l1, tiles, size), tile_runs(earlier, tiles, size) if earlier else None
-        )
 
     def write_l2(
         self,
@@ -273,10 +159,10 @@ class _Solver:
         update: Update | None,
     ) -> None:
         store, schema = ledger.output / "l2.zarr", result_schema(self.job.settings, self.l1.instrument)
-        solved = [one for number, one in sorted(self.rounds.latest.items()) if number not in self.failed]
+        solved = [one for _, one in sorted(self.rounds.results.items())]
         digest = fingerprint(basis, [outcome.name for outcome in solved])
         record = schema.record
-        parts = [Part(outcome.name, outcome.results, record) for outcome in solved]
+        parts = [outcome.part(record) for outcome in solved]
         pieces = in_row_order(
             [staged_pieces(one.pieces, n, n) for n, one in enumerate(solved) if one.pieces is not None]
         )

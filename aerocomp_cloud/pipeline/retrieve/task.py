@@ -7,7 +7,7 @@ its share.
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,8 +26,10 @@ from aerocomp_cloud.inversion.variables import Quality, state_names
 from aerocomp_cloud.pipeline.retrieve.priors import staged_prior_maps
 from aerocomp_cloud.pipeline.runtime.cluster import Failure, attempt
 from aerocomp_cloud.pipeline.runtime.locks import compiling
+from aerocomp_cloud.store.frames import to_frames
 from aerocomp_cloud.store.l1 import L1, unpack
 from aerocomp_cloud.store.l2 import L2, bounds_of, l2_records, result_schema
+from aerocomp_cloud.store.staging import Part
 from aerocomp_cloud.store.table import Schema, expand_runs, open_table
 from aerocomp_cloud.store.work import SHED, Work
 from aerocomp_cloud.tiling.halo import (
@@ -82,6 +84,8 @@ class Batch:
     runs: Int64
     """First row, count and granule of the pieces of L1 that may hold their pixels."""
     warm_runs: Int64 | None
+    spent: list[tuple[str, int]]
+    """What to `shed`, which would hold up the driver."""
 
 
 @dataclass(slots=True)
@@ -96,6 +100,7 @@ class Outcome:
     pieces: NDArray[np.int32] | None
     bounds: list[float]
     tally: dict[str, float]
+    frames: Sequence[int] = ()
 
     @classmethod
     def parse(cls, name: str, line: bytes) -> "Outcome":
@@ -104,7 +109,12 @@ class Outcome:
         offers[:, 3:] += shift
         pieces = np.array(header["pieces"], np.int32) if header["pieces"] else None
         state = (name, shift, shift + header["state"])
-        return cls(name, state, offers, shift + header["results"], pieces, header["bounds"], header["tally"])
+        results, frames = shift + header["results"], header.get("frames", ())
+        return cls(name, state, offers, results, pieces, header["bounds"], header["tally"], frames)
+
+    def part(self, record: np.dtype[Any]) -> Part:
+        """The staged results."""
+        return Part(self.name, self.results, record, frames=self.frames)
 
     @property
     def movement(self) -> list[list[int]]:
@@ -117,11 +127,18 @@ class Outcome:
         return None
 
 
-def shed(work: Work, name: str, size: int) -> None:
-    """Keep only the header of an object that a later round has superseded. Resuming needs no more."""
-    if line := _header(work, name, size):
-        work.write(name + SHED, line + b"\n")
-        work.delete([name])
+def shed(work: Work, spent: list[tuple[str, int]]) -> None:
+    """Keep only the headers of objects that nobody will read again. Resuming needs no more.
+
+    Each is given by its name and its size.
+    """
+
+    def cut(name: str, size: int) -> None:
+        if line := _header(work, name, size):
+            work.write(name + SHED, line + b"\n")
+            work.delete([name])
+
+    work.each(lambda one: cut(*one), spent)
 
 
 def _header(work: Work, name: str, size: int) -> bytes:
@@ -160,6 +177,7 @@ def _retrieval(settings: str, sample: Observations) -> Any:
 
 def solve_batch(job: Job, batch: Batch) -> list[Outcome | Failure]:
     """One tile's failure does not cost the others of its batch."""
+    shed(job.work, batch.spent)
     l1: L1 = open_table(L1, *job.l1)
     earlier = _earlier_states(job, batch, l1.instrument)
     return [
@@ -256,7 +274,7 @@ def _write(
         results, header["pieces"] = l2_records(
             schema, {n: getattr(core, n) for n in PIXEL_FIELDS} | solution.variables
         )
-        add(results.tobytes())
+        header["frames"] = [end - start for start, end in map(add, to_frames(results))]
         tally["good_pixels"] = int((results["quality"] == 0).sum())
         tally["failed_pixels"] = int((results["quality"] & Quality.FAILED > 0).sum())
     line = json.dumps(header | {"size": len(body)}, separators=(",", ":")).encode()

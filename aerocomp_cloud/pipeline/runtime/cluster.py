@@ -115,8 +115,32 @@ class Runner:
             return
         self.expect(seconds, len(first))
         waiting = chain(first, waiting)
-        here = ((task, attempt(function, task)) for task in waiting)
-        results = self._distribute(function, waiting, label) if self._client else here
+        yield from self.feed(
+            function,
+            lambda count: islice(waiting, count),
+            label=label,
+            seconds=seconds,
+            total=total,
+            pixels=pixels,
+            unit=unit,
+        )
+
+    def feed(
+        self,
+        function: Callable[[Task], Result],
+        draw: Callable[[int], Iterable[Task]],
+        *,
+        label: str,
+        seconds: float,
+        total: int | None,
+        pixels: Callable[[Task], int] | None,
+        unit: str = "pixels",
+    ) -> Iterator[tuple[Task, Result | Failure]]:
+        """As `map`, for tasks that wait for others' results. Call `expect` first.
+
+        ``draw`` gives at most so many that are ready. The work ends when none is, and none is running.
+        """
+        results = self._distribute(function, draw, label) if self._client else _in_turn(function, draw)
         unit = unit if pixels else "tasks"
         activity = Activity(self.tell, self.outlook, label, total, unit, seconds)
         with self.progress.bar(label, total, unit) as advance:
@@ -129,7 +153,7 @@ class Runner:
                 activity.advance(amount)
 
     def _distribute(
-        self, function: Callable[[Task], Result], waiting: Iterator[Task], label: str
+        self, function: Callable[[Task], Result], draw: Callable[[int], Iterable[Task]], label: str
     ) -> Iterator[tuple[Task, Result | Failure]]:
         from distributed import as_completed
         from distributed.client import FutureCancelledError
@@ -142,7 +166,7 @@ class Runner:
                 if time.monotonic() - counted > 5:
                     # The surplus keeps workers fed, and tells an autoscaler to grow the cluster.
                     limit, counted = 3 * sum(client.nthreads().values()) + 64, time.monotonic()
-                for task in islice(waiting, max(limit - len(running), 0)):
+                for task in draw(max(limit - len(running), 0)):
                     # As bytes, or Dask would search the task for collections and futures.
                     call = pickle.dumps((function, task), protocol=5)
                     key = f"{prefix}-{uuid.uuid4().hex}"
@@ -160,6 +184,13 @@ class Runner:
         finally:
             for future in running:
                 future.release()
+
+
+def _in_turn(
+    function: Callable[[Task], Result], draw: Callable[[int], Iterable[Task]]
+) -> Iterator[tuple[Task, Result | Failure]]:
+    while tasks := list(draw(1)):
+        yield tasks[0], attempt(function, tasks[0])
 
 
 def _results(client: Any, futures: list[Any]) -> list[Any]:
