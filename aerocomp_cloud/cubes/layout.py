@@ -20,6 +20,7 @@ from aerocomp_cloud.store.l3 import CHUNK_VALUES, Shape
 
 _CHUNK_ROWS = 360
 _PARALLEL_DEGREES = 36
+_PERIODS_IN_A_YEAR = {"daily": 366, "monthly": 12, "seasonal": 4, "yearly": 1}
 _TIME = {"calendar": "proleptic_gregorian", "units_metadata": "leap_seconds: none"}
 
 
@@ -72,6 +73,10 @@ class CubeLayout:
     def steps(self, time: NDArray[np.datetime64]) -> Int64:
         """Positions along ``time``."""
         return np.searchsorted(self.numbers, period_number(time, self.period))
+
+    def slabs(self, time: NDArray[np.datetime64]) -> Int64:
+        """Positions of chunks along ``time``."""
+        return self.steps(time) // self.chunk[0]
 
     def blocks(self) -> Iterator[tuple[tuple[int, int], Window]]:
         """The chunks of one map: their positions and their cells."""
@@ -165,7 +170,9 @@ def lay_out(
     """A cube for the periods that hold the given days.
 
     A chunk is about 1 MB: part of one map if maps are large, or else as many whole maps as fit, which makes
-    a series cheap too. With ``parallel`` even a coarse map is cut up, so that many tasks can write it.
+    a series cheap too. It holds at most a year's maps, and a full one keeps its shape as the axis grows, so
+    that added days leave the earlier chunks alone.
+    With ``parallel`` even a coarse map is cut up, so that many tasks can write it.
     """
     numbers, step = np.unique(period_number(days, period), return_inverse=True)
     base = base_period(period)
@@ -176,7 +183,7 @@ def lay_out(
 
     most = min(_CHUNK_ROWS, ceil(_PARALLEL_DEGREES / window.resolution)) if parallel else _CHUNK_ROWS
     height, width = _even(len(window.rows), most), _even(len(window.columns), 2 * most)
-    depth = _even(len(numbers), max(1, CHUNK_VALUES // (height * width)))
+    depth = min(len(numbers), _PERIODS_IN_A_YEAR[base], max(1, CHUNK_VALUES // (height * width)))
     bounds, chunk = np.stack([first, last], axis=1), (depth, height, width)
     return CubeLayout(name, period, window, numbers, bounds, chunk, *_coverage(period, numbers, days))
 

@@ -170,7 +170,7 @@ class Driver:
         digests = [self._cubes(ledger, recipe) for _, ledger, recipe in members]
         whole = all(self._is_whole(ledger) for _, ledger, _ in members)
         spread = fingerprint(list(self.sets), digests) if self.sets and whole else None
-        spreads = self._spread(spread) if spread else []
+        spreads = self._spread(spread, digests) if spread else []
         for (name, ledger, recipe), digest in zip(members, digests, strict=True):
             cubes, others = _cube_names(recipe), [] if name else spreads
             # Without --overwrite, the spread of sets that the recipe no longer names stays, as they do.
@@ -199,11 +199,15 @@ class Driver:
             write_cubes(l2, ledger.output, recipe, self.runner, ledger.work("reduce"), digest, self.overwrite)
         return digest
 
-    def _spread(self, digest: str) -> list[str]:
+    def _spread(self, digest: str, of_sets: list[str]) -> list[str]:
         ledger, names = self.ledger, _spread_names(self.recipe)
         if not self._are_finished(ledger, names, digest):
-            from aerocomp_cloud.pipeline.reduce.stage import write_spread
+            from aerocomp_cloud.pipeline.reduce.stage import write_cubes, write_spread
 
+            # The spread is made chunk by chunk, and an earlier release may have cut a set's cubes otherwise.
+            for (_, member, recipe), own in zip(self._members(), of_sets, strict=True):
+                l2 = L2(member.output, quiet=True)
+                write_cubes(l2, member.output, recipe, self.runner, member.work("reduce"), own)
             sets = {"base": ledger.output} | {name: member.output for name, member in self.sets.items()}
             work = ledger.work("reduce")
             write_spread(ledger.output, sets, self.recipe, self.runner, work, digest, self.overwrite)

@@ -83,10 +83,14 @@ def commit_table(
     listing: Listing,
     pieces: NDArray[np.void],
     granules: list[dict[str, Any]] | None = None,
+    **more: NDArray[Any],
 ) -> None:
-    """Commit a table whose rows are written. ``pieces`` are all of its pieces, in row order."""
+    """Commit a table whose rows are written. ``pieces`` are all of its pieces, in row order.
+
+    ``more`` are further columns of its coverage table.
+    """
     coverage, stem = io.BytesIO(), f"coverage/{attrs['fingerprint']}"
-    columns: dict[str, Any] = {name: pieces[name] for name in PIECE.names or ()}
+    columns: dict[str, Any] = {name: pieces[name] for name in PIECE.names or ()} | more
     np.savez_compressed(coverage, **columns)
     small = {f"{label.name}/c/0": _encoded(label, values) for label, values in schema.labels}
     small[f"{stem}.npz"] = coverage.getvalue()

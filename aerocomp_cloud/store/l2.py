@@ -1,5 +1,6 @@
 """``l2.zarr``: the retrieval's results, one row per pixel-overpass."""
 
+import io
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aerocomp_cloud.common.arrays import Float64
+from aerocomp_cloud.common.arrays import Float64, Int64
 from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.common.observations import Instrument
 from aerocomp_cloud.common.variables import Variable
@@ -78,6 +79,11 @@ def l2_records(
 def bounds_of(lat: Float64, lon: Float64) -> list[float]:
     """West, south, east and north of some pixels."""
     return [float(lon.min()), float(lat.min()), float(lon.max()), float(lat.max())]
+
+
+def origin_of(digest: str) -> int:
+    """A store's fingerprint as a number, which the pieces that it brought keep through later updates."""
+    return int(fingerprint(digest)[:15], 16)
 
 
 def l2_attrs(
@@ -151,6 +157,13 @@ class L2(Table):
         """The values along ``wavelength``, ``size_bin`` and ``unknown``."""
         arrays = self.root.arrays()
         return {name: array[:] for name, array in arrays if array.metadata.dimension_names == (name,)}
+
+    @cached_property
+    def origins(self) -> Int64:
+        """For each piece, the `origin_of` the batch or update that wrote its rows."""
+        stored = np.load(io.BytesIO(self.checked.read(f"coverage/{self.attrs['fingerprint']}.npz") or b""))
+        own = np.full(len(self.pieces), origin_of(self.attrs["fingerprint"]))
+        return stored.get("origin", own)
 
     @property
     def bounds(self) -> Box:

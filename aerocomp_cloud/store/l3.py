@@ -7,7 +7,7 @@ Reading is left to zarr and xarray.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import ceil, prod
@@ -23,7 +23,7 @@ from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.common.variables import Variable
 from aerocomp_cloud.store.checked import Checked
 from aerocomp_cloud.store.folder import Folder, naming_damage, patiently, reaching
-from aerocomp_cloud.store.manifest import Checksums, Listing
+from aerocomp_cloud.store.manifest import SOURCES, Checksums, Listing, chunk_index
 from aerocomp_cloud.store.metadata import array_node, read_attrs
 from aerocomp_cloud.store.revision import Draft, Revision
 
@@ -129,8 +129,13 @@ class CubeStore:
         attrs: Mapping[str, Any],
         variables: Sequence[Variable],
         coordinates: Sequence[tuple[Variable, NDArray[Any]]],
+        sources: bytes,
+        stale: Collection[Shape] = (),
     ) -> None:
-        """Write the coordinates and all metadata, and commit the cube."""
+        """Write the coordinates and all metadata, and commit the cube.
+
+        With ``stale`` slabs it is an update. Those that were not written again are emptied.
+        """
         sizes = {dim: n for one, values in coordinates for dim, n in zip(one.dims, values.shape, strict=True)}
         chunks = dict(zip(("time", "lat", "lon"), self.chunk, strict=True), wavelength=self._bands_in_chunk)
         arrays = {}
@@ -138,7 +143,8 @@ class CubeStore:
         for variable, values in coordinates:
             chunk = self.chunk[1:] if variable.dims == ("lat", "lon") else values.shape
             arrays[variable.name] = _array(variable, variable.dims, values.shape, chunk, variable.attrs)
-            objects += _whole_array(variable, values, chunk)
+            if "time" in variable.dims or not stale:
+                objects += _whole_array(variable, values, chunk)
         for variable in variables:
             dims = (*variable.dims, "time", "lat", "lon")
             described = {**variable.attrs, "cell_measures": "area: cell_area"}
@@ -146,7 +152,8 @@ class CubeStore:
             arrays[variable.name] = _array(variable, dims, shape, chunk, described)
         listing.add(revision.draft.write(objects))
         bounds = " ".join(name for name in arrays if name.endswith("_bnds"))
-        revision.commit({**attrs, "coordinates": bounds}, arrays, listing)
+        dropped = _emptied(revision, listing, stale)
+        revision.commit({**attrs, "coordinates": bounds}, arrays, listing, {SOURCES: sources}, dropped)
 
     @property
     def _bands_in_chunk(self) -> int:
@@ -155,6 +162,21 @@ class CubeStore:
     def _keys(self, variable: Variable, slab: Shape) -> list[str]:
         bands = [f"{band}/" for band in range(self.bands // self._bands_in_chunk)] if variable.dims else [""]
         return [f"{variable.name}/c/{band}{slab[0]}/{slab[1]}/{slab[2]}" for band in bands]
+
+
+def slab_of(key: str) -> tuple[int, ...]:
+    """The slab that an object belongs to. Coordinates have fewer than three numbers."""
+    return tuple((chunk_index(key) or ("", []))[1][-3:])
+
+
+def _emptied(revision: Revision, listing: Listing, stale: Collection[Shape]) -> list[str]:
+    if not (stale and revision.old):
+        return []
+    earlier = Checked(revision.store, revision.old)
+    written = {slab_of(key) for _, page in listing.pages() for key in page}
+    empty = set(stale) - written
+    pages = {str(time) for time, _, _ in empty}
+    return [key for page in pages for key in earlier.page(page) if slab_of(key) in empty]
 
 
 def _dtype(variable: Variable) -> np.dtype[Any]:

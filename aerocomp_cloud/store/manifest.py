@@ -10,6 +10,8 @@ Checksums = dict[str, str]
 """By the object's name in its store."""
 
 CHUNKS_PER_PAGE = 128
+SOURCES = f"{MANIFEST}/sources.json"
+"""What each slab of a cube was made from."""
 
 
 def chunk_index(key: str) -> tuple[str, list[int]] | None:

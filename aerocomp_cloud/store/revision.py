@@ -13,6 +13,7 @@ from aerocomp_cloud.common.errors import RunError
 from aerocomp_cloud.store.checked import Checked, problem_of
 from aerocomp_cloud.store.folder import Folder
 from aerocomp_cloud.store.manifest import (
+    SOURCES,
     Checksums,
     Listing,
     chunk_index,
@@ -126,6 +127,9 @@ class Revision:
             after = {key: one for key, one in before.items() if key not in dropped} | checksums
             objects += len(after) - len(before)
             size += sum(map(size_of, after.values())) - sum(map(size_of, before.values()))
+            if not after:
+                pages.pop(page, None)
+                continue
             content = as_json(dict(sorted(after.items())))
             pages[page] = checksum(content)
             store.write(page_name(pages[page]), content)
@@ -253,7 +257,7 @@ def _written_by_us(arrays: set[str]) -> Callable[[str], bool]:
         array, _, rest = key.partition("/")
         if array in arrays and (rest == ROOT or chunk_index(key)):
             return True
-        return bool(_NAMED_BY_CONTENT.fullmatch(key) or _LOCAL_DRAFT.fullmatch(key))
+        return key == SOURCES or bool(_NAMED_BY_CONTENT.fullmatch(key) or _LOCAL_DRAFT.fullmatch(key))
 
     return is_ours
 

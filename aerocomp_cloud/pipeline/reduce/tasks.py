@@ -1,6 +1,6 @@
 """The tasks of the reduce stage. Each writes whole chunks that no other task writes, and may be repeated."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
@@ -31,6 +31,7 @@ _BATCH = 16384
 
 Slab = tuple[int, int]
 """A cube's place in the list of cubes, and a chunk's place along its time axis."""
+Days = NDArray[np.datetime64]
 Overlaps = tuple[Int64, Int64, Float64]
 
 
@@ -85,8 +86,9 @@ class BlockTask:
     spans: Sequence[tuple[np.datetime64, np.datetime64]]
     block: tuple[int, int]
     window: Window
-    slabs: Mapping[Slab, np.datetime64]
-    """With the last day of each."""
+    fine_days: Mapping[int, Days]
+    """By a cube's place in the list. They fill whole slabs of the block."""
+    coarse_days: Mapping[int, Days]
     fine: Sequence[Cube]
     coarse: Sequence[Cube]
     reduction: Reduction
@@ -94,7 +96,16 @@ class BlockTask:
 
     @property
     def cubes(self) -> Sequence[Cube]:
-        return self.fine
+        return [*self.fine, *self.coarse]
+
+    @property
+    def slabs(self) -> dict[Slab, np.datetime64]:
+        """Those that it writes, with the last day of each."""
+        return {
+            (cube, slab): day
+            for cube, days in self.fine_days.items()
+            for slab, day in zip(self.fine[cube].layout.slabs(days).tolist(), days, strict=True)
+        }
 
     def part_name(self, cube: int, slab: int) -> str:
         return f"coarse/{cube}-{slab}-{self.name}.npz"
@@ -102,7 +113,7 @@ class BlockTask:
     def run(self) -> dict[str, Any]:
         fine: dict[Slab, Sums] = {}
         coarse: dict[Slab, Sums] = {}
-        counts: Counter[str] = Counter()
+        counts: dict[int, Counter[str]] = defaultdict(Counter)
         written: dict[str, Checksums] = {cube.layout.name: {} for cube in self.fine}
 
         def write(slabs: list[Slab]) -> None:
@@ -110,18 +121,19 @@ class BlockTask:
                 target, sums = self.fine[cube], fine.pop((cube, slab))
                 written[target.layout.name] |= target.write((slab, *self.block), sums, self.reduction)
 
-        previous = None
+        previous, last_days = None, self.slabs
         for month, pixels in self._months():
             for sums in fine.values() if month != previous else ():
                 sums.close_days()
             previous = month
-            write([slab for slab in fine if self.slabs[slab] < month])
+            write([slab for slab in fine if last_days[slab] < month])
             self._add(pixels, fine, coarse, counts)
         write(list(fine))
         for slab, sums in coarse.items():
             self.work.write(self.part_name(*slab), sums.packed())
         parts = [self.part_name(*slab) for slab in sorted(coarse)]
-        return {"tally": dict(counts), "coarse": sorted(coarse), "parts": parts, "written": written}
+        tallies = [(slab, dict(sorted(one.items()))) for slab, one in counts.items()]
+        return {"tallies": tallies, "coarse": sorted(coarse), "parts": parts, "written": written}
 
     def _months(self) -> Iterator[tuple[np.datetime64, dict[str, NDArray[Any]]]]:
         """Batches of one month each, in the order of the months, which is that of the store."""
@@ -137,21 +149,21 @@ class BlockTask:
         pixels: dict[str, NDArray[Any]],
         fine: dict[Slab, Sums],
         coarse: dict[Slab, Sums],
-        counts: Counter[str],
+        counts: dict[int, Counter[str]],
     ) -> None:
         passes, own = self.reduction.passes(pixels), self.window.holds(pixels["lat"], pixels["lon"])
-        wanted = {}
-        for index in dict.fromkeys(cube for cube, _ in self.slabs):
+        dates = pixels["time"].astype("datetime64[D]")
+        for index, days in self.fine_days.items():
             layout = self.fine[index].layout
-            slabs = [slab for cube, slab in self.slabs if cube == index]
-            wanted[index] = np.isin(layout.steps(pixels["time"]) // layout.chunk[0], slabs)
-            if layout.period == "monthly":  # Every pixel is in one monthly slab, so it is counted once.
-                counts.update(tally(pixels, own & wanted[index], passes))
+            # Every pixel is in one monthly slab, so it is counted once.
+            if layout.period == "monthly" and (counted := own & np.isin(dates, days)).any():
+                counts[int(layout.slabs(dates[:1])[0])].update(tally(pixels, counted, passes))
         if not passes.any():
             return
 
         pixels, own = {name: values[passes] for name, values in pixels.items()}, own[passes]
-        terms, day = self.reduction.terms(pixels), pixels["time"].astype("datetime64[D]").astype(np.int64)
+        terms, dates = self.reduction.terms(pixels), dates[passes]
+        day = dates.astype(np.int64)
 
         def add(cube: Cube, index: int, sums: dict[Slab, Sums], overlaps: Overlaps, chosen: Mask) -> None:
             depth, height, width = cube.layout.chunk
@@ -167,12 +179,12 @@ class BlockTask:
                 )
 
         overlaps = _in_chunk(self.window, self.fine[0].layout, pixels)
-        for index, chosen in wanted.items():
-            add(self.fine[index], index, fine, overlaps, chosen[passes])
-        if self.coarse:
+        for index, days in self.fine_days.items():
+            add(self.fine[index], index, fine, overlaps, np.isin(dates, days))
+        if self.coarse_days:
             overlaps = _in_chunk(self.coarse[0].layout.window, self.coarse[0].layout, pixels)
-            for index, chosen in wanted.items():
-                add(self.coarse[index], index, coarse, overlaps, chosen[passes] & own)
+            for index, days in self.coarse_days.items():
+                add(self.coarse[index], index, coarse, overlaps, np.isin(dates, days) & own)
 
 
 def _in_chunk(window: Window, layout: CubeLayout, pixels: Mapping[str, NDArray[Any]]) -> Overlaps:

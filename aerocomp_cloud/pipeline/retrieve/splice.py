@@ -15,7 +15,7 @@ from aerocomp_cloud.pipeline.retrieve.update import Update, keys_of
 from aerocomp_cloud.pipeline.runtime.assemble import BYTES_PER_SECOND
 from aerocomp_cloud.pipeline.runtime.cluster import Failure, Runner
 from aerocomp_cloud.store.encoding import commit_table, encode_rows, table_nodes
-from aerocomp_cloud.store.l2 import L2
+from aerocomp_cloud.store.l2 import L2, origin_of
 from aerocomp_cloud.store.manifest import Checksums, Listing
 from aerocomp_cloud.store.metadata import fingerprint
 from aerocomp_cloud.store.revision import Draft, Revision
@@ -72,7 +72,9 @@ def splice(
     good, failed = counts.tolist()
     digest = fingerprint(attrs["fingerprint"], listing.digest())
     attrs = attrs | {"fingerprint": digest, "good_pixels": good, "failed_pixels": failed}
-    commit_table(revision, schema, attrs, listing, pieces[list(PIECE.names or ())].astype(PIECE), days)
+    origins, is_kept = np.full(len(pieces), origin_of(digest)), pieces["part"] == _EARLIER
+    origins[is_kept] = earlier.origins[earlier.starts.searchsorted(pieces["row"][is_kept])]
+    commit_table(revision, schema, attrs, listing, pieces, days, origin=origins)
 
 
 def _disturbed(pieces: NDArray[np.void], chunk: int, rows_before: int) -> list[int]:

@@ -1,0 +1,154 @@
+"""The cubes of one L2 store and the tasks that write them, from its coverage table alone."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aerocomp_cloud import __version__
+from aerocomp_cloud.common.arrays import Mask
+from aerocomp_cloud.common.errors import InputError
+from aerocomp_cloud.cubes.layout import CubeLayout, enclosing_window, lay_out, with_footprints
+from aerocomp_cloud.cubes.reduction import Reduction
+from aerocomp_cloud.geo.cells import Window
+from aerocomp_cloud.geo.extent import Box
+from aerocomp_cloud.pipeline.reduce.tasks import BlockTask, Cube, Days
+from aerocomp_cloud.recipe.model import Recipe
+from aerocomp_cloud.store.l2 import L2
+from aerocomp_cloud.store.l3 import Shape, cube_name
+from aerocomp_cloud.store.metadata import fingerprint
+from aerocomp_cloud.store.work import Work
+
+# Above this, the work is cut into more tasks, and no task sums more than one slab of a block at once.
+_FEW_PIXELS = 250_000
+_DAILY_SLABS_PER_TASK = 2
+
+Block = tuple[int, int]
+
+
+class Plan:
+    def __init__(self, l2: L2, recipe: Recipe) -> None:
+        if not len(l2):
+            raise InputError(f"{l2.store}: holds no pixels, so there is nothing to reduce")
+        self.l2, self.few, settings = l2, len(l2) <= _FEW_PIXELS, recipe.reduce
+        shaped = (
+            ("volume_fine", "volume_coarse") if recipe.aerosol.nonspherical == "all" else ("volume_coarse",)
+        )
+        self.reduction = Reduction(l2.variables, l2.labels["wavelength"], settings, shaped)
+        self._basis = fingerprint(__version__, recipe.record()["reduce"], shaped)
+        days = np.unique(l2.pieces["day"]).astype("datetime64[D]")
+
+        def cubes(resolution: float, coarse: bool) -> list[CubeLayout]:
+            whole = settings.extent == "global"
+            window = Window.globe(resolution) if whole else enclosing_window(l2.bounds, resolution)
+            names = {period: cube_name(period, resolution if coarse else None) for period in settings.periods}
+            parallel = not (self.few or coarse)
+            return [lay_out(name, period, window, days, parallel) for period, name in names.items()]
+
+        self.fine = cubes(settings.resolution, False)
+        wider = settings.coarse_resolution or 0
+        self.coarse = cubes(wider, True) if wider > settings.resolution else []
+
+    @cached_property
+    def _blocks(self) -> dict[Block, tuple[Window, Box, NDArray[np.int32]]]:
+        """Each block that pixels may touch: its cells, the box in which they lie, and their pieces."""
+        (_, south, _, north), found = self.l2.bounds, {}
+        for block, window in self.fine[0].blocks():
+            box = _wrapped(with_footprints(window.box, poleward=max(-south, north)))
+            if len(pieces := self.l2.pieces_near(box)):
+                found[block] = window, box, pieces
+        return found
+
+    def sources(self, layout: CubeLayout) -> dict[Shape, str]:
+        """For each slab that pixels may touch, a digest of all that decides its chunks."""
+        l2, found = self.l2, {}
+        basis = fingerprint(self._basis, layout.window.box, layout.chunk).encode()
+        near = {block: pieces for block, (_, _, pieces) in self._blocks.items()}
+        for block, numbers in (
+            {(0, 0): np.arange(len(l2.pieces))} if layout in self.coarse else near
+        ).items():
+            pieces = l2.pieces[numbers]
+            days, day = np.unique(pieces["day"], return_inverse=True)
+            step = layout.steps(days.astype("datetime64[D]"))[day]
+            order = np.argsort(step, kind="stable")
+            columns = pieces["block"], pieces["day"], l2.origins[numbers], step, layout.lengths[step]
+            rows = np.column_stack([column.astype("<i8") for column in columns])[order]
+            slabs, starts = np.unique(step[order] // layout.chunk[0], return_index=True)
+            for slab, part in zip(slabs.tolist(), np.split(rows, starts[1:]), strict=True):
+                found[slab, *block] = hashlib.blake2b(part.tobytes(), digest_size=10, key=basis).hexdigest()
+        return found
+
+    def block_tasks(
+        self, fine: list[Cube], coarse: list[Cube], work: Work, lack: Callable[[Cube, Shape], bool]
+    ) -> Iterator[BlockTask]:
+        """They read only the days of the slabs that cubes ``lack``. A coarse slab needs every block."""
+        for block, (window, box, pieces) in self._blocks.items():
+            days = np.unique(self.l2.pieces["day"][pieces]).astype("datetime64[D]")
+            lacking = [
+                [_in_lacking_slabs(cube, place, days, lack) for cube in cubes]
+                for cubes, place in ((fine, block), (coarse, (0, 0)))
+            ]
+            for group, members in self._groups(days).items():
+                fine_days, coarse_days = (
+                    {n: days[both] for n, mask in enumerate(masks) if (both := mask & members[n]).any()}
+                    for masks in lacking
+                )
+                if wanted := [*fine_days.values(), *coarse_days.values()]:
+                    yield BlockTask(
+                        name=f"{block[0]}-{block[1]}-{group}",
+                        source=self.l2.address,
+                        box=box,
+                        spans=_spans(days, np.isin(days, np.concatenate(wanted))),
+                        block=block,
+                        window=window,
+                        fine_days=fine_days,
+                        coarse_days=coarse_days,
+                        fine=fine,
+                        coarse=coarse,
+                        reduction=self.reduction,
+                        work=work,
+                    )
+
+    def pixels_read(self, tasks: Iterable[BlockTask]) -> int:
+        """Those of the days that some task reads."""
+        spans = {span for task in tasks for span in task.spans}
+        days = [day for span in spans for day in range(*np.array(span).astype(np.int64))]
+        return int(self.l2.pieces["count"][np.isin(self.l2.pieces["day"], days)].sum(dtype=np.int64))
+
+    def _groups(self, days: Days) -> dict[str, Mask]:
+        """Which (cube, day) belong to each `_group`."""
+        groups: dict[str, Mask] = defaultdict(lambda: np.zeros((len(self.fine), len(days)), bool))
+        for index, layout in enumerate(self.fine):
+            slabs = layout.slabs(days)
+            for slab in np.unique(slabs).tolist():
+                groups[self._group(layout, slab)][index, slabs == slab] = True
+        return groups
+
+    def _group(self, layout: CubeLayout, slab: int) -> str:
+        """Slabs of one group share a task, and so one reading of their pixels."""
+        if self.few and layout.period in ("monthly", "seasonal", "yearly"):
+            return "all"
+        if layout.period in ("monthly", "seasonal"):
+            # Apart, since the sums of a full slab take 0.7 GB.
+            return f"{layout.period}-{layout.bounds[slab * layout.chunk[0], 1].astype('datetime64[Y]')}"
+        return f"{layout.period}-{slab // _DAILY_SLABS_PER_TASK if layout.period == 'daily' else slab}"
+
+
+def _in_lacking_slabs(cube: Cube, block: Block, days: Days, lack: Callable[[Cube, Shape], bool]) -> Mask:
+    return np.array([lack(cube, (slab, *block)) for slab in cube.layout.slabs(days).tolist()])
+
+
+def _wrapped(box: Box) -> Box:
+    west, south, east, north = box
+    if east - west >= 360:
+        return -180, south, 180, north
+    return (west + 180) % 360 - 180, south, (east + 180) % 360 - 180, north
+
+
+def _spans(days: Days, wanted: Mask) -> list[tuple[np.datetime64, np.datetime64]]:
+    """The fewest periods that hold the wanted days and none of the others."""
+    changes = np.flatnonzero(np.diff(wanted, prepend=False, append=False))
+    return [(days[first], days[stop - 1] + np.timedelta64(1, "D")) for first, stop in changes.reshape(-1, 2)]
