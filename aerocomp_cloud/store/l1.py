@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aerocomp_cloud.common.arrays import Int64
+from aerocomp_cloud.common.arrays import Float32, Int64
 from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.common.observations import (
     OPTIONAL_FIELDS,
@@ -79,17 +79,23 @@ def pack_into(records: NDArray[np.void], observations: Observations, names: Sequ
             records[name] = values.astype("datetime64[s]").view(np.int64) if name == "time" else values
             continue
         fill = packing["_FillValue"]
-        if (
-            name == "raa"
-            and values.size
-            and not 0 <= np.fmin.reduce(values, None) <= np.fmax.reduce(values, None) <= 360
-        ):
-            values = values % 360
         counts = np.empty(values.shape, VARIABLES[name].dtype)
         low, high = (0, fill - 1) if fill > 0 else (-(2**30), 2**30)
-        flat = np.require(values, np.float32, ["C", "W"]).reshape(-1)
+        flat = view_values(observations, name).reshape(-1)
         to_counts(flat, 1 / packing["scale_factor"], low, high, fill, counts.reshape(-1))
         records[name] = counts
+
+
+def view_values(observations: Observations, name: str) -> Float32:
+    """A field by view as the kernels take it, with azimuths from 0 to 360 degrees."""
+    values = getattr(observations, name)
+    if (
+        name == "raa"
+        and values.size
+        and not 0 <= np.fmin.reduce(values, None) <= np.fmax.reduce(values, None) <= 360
+    ):
+        values = values % 360
+    return np.require(values, np.float32, ["C", "W"])
 
 
 def unpack(records: NDArray[np.void] | Columns, instrument: Instrument) -> Observations:
@@ -97,7 +103,7 @@ def unpack(records: NDArray[np.void] | Columns, instrument: Instrument) -> Obser
     fields["time"] = fields["time"].view("datetime64[s]")
     for name in VIEW_FIELDS:
         packing, counts = VARIABLES[name].extra, records[name]
-        fields[name] = counts.astype(np.float32) * np.float32(packing["scale_factor"])
+        fields[name] = counts.astype(np.float32, order="C") * np.float32(packing["scale_factor"])
         fields[name][counts == packing["_FillValue"]] = np.nan
     return Observations(instrument, **fields)
 

@@ -11,18 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Int64
-from aerocomp_cloud.common.observations import Instrument, Observations
-from aerocomp_cloud.store.l1 import VARIABLES, l1_schema, pack_into
+from aerocomp_cloud.common.observations import PIXEL_FIELDS, Instrument, Observations
+from aerocomp_cloud.store.l1 import VARIABLES, l1_schema, pack_into, view_values
 
 _FORMS = {
-    "i": ("uint16", 0, 2**16 - 2, 2**16 - 1),
+    **dict.fromkeys(("sza", "vza", "raa", "i"), ("uint16", 0, 2**16 - 2, 2**16 - 1)),
     **dict.fromkeys("qu", ("int16", 1 - 2**15, 2**15 - 1, -(2**15))),
 }
 """The type, the lowest and highest counts, and the fill value."""
 
 
 def _bands(instrument: Instrument, name: str) -> NDArray[np.intp]:
-    return np.flatnonzero([name == "i" or polarised for polarised in instrument.polarised])
+    return np.flatnonzero([name not in ("q", "u") or polarised for polarised in instrument.polarised])
 
 
 def narrow_record(instrument: Instrument, views: int) -> np.dtype[Any]:
@@ -41,23 +41,33 @@ def is_narrow(record: np.dtype[Any]) -> bool:
     return bool(record["i"].base == np.uint16)
 
 
-def pack_narrow(observations: Observations) -> NDArray[np.void] | None:
-    """None if a value does not fit, as in strong glint."""
-    from aerocomp_cloud.store.packing import to_counts
+def _runs(instrument: Instrument, record: np.dtype[Any], name: str, slots: int) -> Int64:
+    """Where a field's bands lie in a pixel's row with ``slots`` for each, and in its record's words."""
+    bands, views = len(instrument.wavelengths_nm), record[name].shape[1]
+    held, first = _bands(instrument, name), record.fields[name][1] // 2  # type: ignore[index]
+    if len(held) == bands and slots == views:
+        return np.array([[0, bands * views, first]])
+    starts, places = np.arange(bands) * slots, np.full(bands, -1)
+    places[held] = first + np.arange(len(held)) * views
+    return np.column_stack([starts, starts + views, places])
 
-    instrument = observations.instrument
-    records = np.empty(len(observations), narrow_record(instrument, observations.i.shape[2]))
-    for name, (dtype, low, high, fill) in _FORMS.items():
-        values, bands = (
-            np.require(getattr(observations, name), np.float32, ["C", "W"]),
-            _bands(instrument, name),
+
+def pack_narrow(observations: Observations) -> NDArray[np.void] | None:
+    """None if a radiance does not fit, as in strong glint."""
+    from aerocomp_cloud.store.packing import narrow
+
+    instrument, (count, bands, views) = observations.instrument, observations.i.shape
+    records = np.empty(count, narrow_record(instrument, views))
+    words = records.view(np.uint16).reshape(count, records.itemsize // 2)
+    for name, (_, low, high, fill) in _FORMS.items():
+        values = view_values(observations, name).reshape(count, bands * views)
+        per_unit, runs = (
+            1 / VARIABLES[name].extra["scale_factor"],
+            _runs(instrument, records.dtype, name, views),
         )
-        counts, per_unit = np.empty(values.shape, dtype), 1 / VARIABLES[name].extra["scale_factor"]
-        lost = to_counts(values.reshape(-1), per_unit, low, high, fill, counts.reshape(-1))
-        if lost or (np.delete(counts, bands, 1) != fill).any():
+        if narrow(values, per_unit, low, high, fill, runs, words) and name in ("i", "q", "u"):
             return None
-        records[name] = counts if name == "i" else counts.take(bands, 1)
-    pack_into(records, observations, [name for name in VARIABLES if name not in _FORMS])
+    pack_into(records, observations, PIXEL_FIELDS)
     return records
 
 
@@ -68,11 +78,12 @@ class Widening:
     instrument: Instrument
 
     def __call__(self, records: NDArray[np.void], rows: Int64, columns: dict[str, NDArray[Any]]) -> list[str]:
-        """Fill the columns of I, Q and U, and return their names."""
+        """Fill the columns by view, which have the pixels last in memory, and return their names."""
         from aerocomp_cloud.store.packing import widen
 
-        for name, (*_, fill) in _FORMS.items():
-            counts = np.require(records[name], requirements=["C", "W"])
+        for name, (dtype, *_, fill) in _FORMS.items():
+            words, column = records.view(dtype).reshape(len(records), -1), np.moveaxis(columns[name], 0, -1)
+            runs = _runs(self.instrument, records.dtype, name, column.shape[1])
             wide_fill = VARIABLES[name].extra["_FillValue"]
-            widen(counts, fill, wide_fill, rows, _bands(self.instrument, name), columns[name])
+            widen(words, runs, fill, wide_fill, rows, column.reshape(-1, column.shape[2]))
         return list(_FORMS)

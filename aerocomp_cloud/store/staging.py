@@ -112,10 +112,7 @@ def gather(work: Work, copy: Copy, schema: Schema) -> Columns:
     for run in order[copy.runs[order, 2] > 0]:
         part = copy.parts[copy.runs[run, 0]]
         by_record[part.record, bool(part.frames)].append(run)
-    columns = {
-        name: np.full((len(copy), *schema.record[name].shape), fill_value(variable), variable.dtype)
-        for name, variable in schema.variables.items()
-    }
+    columns = {name: _empty_column(schema, name, len(copy)) for name in schema.variables}
     for (record, framed), runs in by_record.items():
         part = copy.parts[copy.runs[runs[-1], 0]]
         records = (_read_frames if framed else _read_plain)(work, copy.parts, copy.runs[runs], record)
@@ -127,12 +124,20 @@ def gather(work: Work, copy: Copy, schema: Schema) -> Columns:
     return columns
 
 
+def _empty_column(schema: Schema, name: str, rows: int) -> NDArray[Any]:
+    """A column by view lies in memory as its chunks do, with the pixels last."""
+    variable, shape = schema.variables[name], schema.record[name].shape
+    if "view" in variable.dims:
+        return np.moveaxis(np.full((*shape, rows), fill_value(variable), variable.dtype), -1, 0)
+    return np.full((rows, *shape), fill_value(variable), variable.dtype)
+
+
 def _read_plain(work: Work, parts: dict[int, Part], runs: Int64, record: np.dtype[Any]) -> NDArray[np.void]:
     ranges = []
     for number, row, count in runs.tolist():
         start = parts[number].offset + row * record.itemsize
         ranges.append((parts[number].name, start, start + count * record.itemsize))
-    return np.frombuffer(b"".join(work.read_ranges(ranges)), record)
+    return np.frombuffer(work.read_joined(ranges), record)
 
 
 def _read_frames(work: Work, parts: dict[int, Part], runs: Int64, record: np.dtype[Any]) -> NDArray[np.void]:

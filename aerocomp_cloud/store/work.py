@@ -3,6 +3,10 @@
 import zlib
 from collections.abc import Iterator, Sequence
 
+import google_crc32c
+import numpy as np
+from numpy.typing import NDArray
+
 from aerocomp_cloud.common.errors import RunError
 from aerocomp_cloud.store.folder import Folder
 
@@ -24,10 +28,10 @@ class Work(Folder):
     """
 
     def write(self, name: str, data: bytes | memoryview) -> None:
-        view, seed, parts = memoryview(data).cast("B"), _seed(name), []
+        view, seed, parts = np.frombuffer(data, np.uint8), _seed(name), []
         for number in range(len(view) // BLOCK + 1):
             block = view[number * BLOCK : (number + 1) * BLOCK]
-            parts += [block, memoryview(zlib.crc32(block, seed + number).to_bytes(4))]
+            parts += [block.data, memoryview(_checksum(block, seed + number))]
         super().write(name, b"".join(parts))
 
     def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
@@ -42,6 +46,13 @@ class Work(Folder):
 
     def read_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> list[bytes]:
         """Byte ranges (name, start, end), fetched concurrently. Neighbours take one request."""
+        return [b"".join(pieces) for pieces in self._pieces(ranges)]
+
+    def read_joined(self, ranges: Sequence[tuple[str, int, int]]) -> bytes:
+        """The same, one after the other, and copied only once."""
+        return b"".join(piece for pieces in self._pieces(ranges) for piece in pieces)
+
+    def _pieces(self, ranges: Sequence[tuple[str, int, int]]) -> Iterator[list[memoryview]]:
         requests: list[tuple[str, int, int]] = []
         places = []
         for name, start, end in ranges:
@@ -52,25 +63,32 @@ class Work(Folder):
             places.append((len(requests), start - first * BLOCK, end - first * BLOCK))
             requests.append((name, first, stop))
         stored = self.fetch([(name, first * _STORED, stop * _STORED) for name, first, stop in requests])
-        plain = [
-            b"".join(self._blocks(name, first, part or b""))
+        blocks = [
+            list(self._blocks(name, first, part or b""))
             for (name, first, _), part in zip(requests, stored, strict=True)
         ]
-        for request, _, end in places:
-            if len(plain[request]) < end:
+        for request, start, end in places:
+            held = enumerate(blocks[request][start // BLOCK : -(-end // BLOCK)], start // BLOCK)
+            pieces = [block[max(start - at * BLOCK, 0) : end - at * BLOCK] for at, block in held]
+            if sum(map(len, pieces)) < end - start:
                 raise DamagedWorkError(f"{self}/{requests[request][0]}: staged work is missing or cut short")
-        return [plain[request][start:end] for request, start, end in places]
+            yield pieces
 
     def sizes(self) -> dict[str, int]:
         return {name: max(size - 4 * (size // _STORED + 1), 0) for name, size in super().sizes().items()}
 
     def _blocks(self, name: str, first: int, stored: bytes) -> Iterator[memoryview]:
-        view, seed = memoryview(stored), _seed(name) + first
+        view, seed = np.frombuffer(stored, np.uint8), _seed(name) + first
         for number, start in enumerate(range(0, len(view), _STORED)):
             block = view[start : start + _STORED]
-            if zlib.crc32(block[:-4], seed + number).to_bytes(4) != block[-4:]:
+            if _checksum(block[:-4], seed + number) != block[-4:].tobytes():
                 raise DamagedWorkError(f"{self}/{name}: staged work is damaged")
-            yield block[:-4]
+            yield block[:-4].data
+
+
+def _checksum(block: NDArray[np.uint8], seed: int) -> bytes:
+    """CRC-32C, which processors compute themselves. The library takes arrays, but not always a memoryview."""
+    return google_crc32c.extend(seed, block).to_bytes(4)
 
 
 def _seed(name: str) -> int:

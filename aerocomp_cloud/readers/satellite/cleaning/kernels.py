@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Float32
 from aerocomp_cloud.common.jit import helper, kernel
+from aerocomp_cloud.common.simd import LANES, load, store
 
 _f = np.float32
 _NAN = _f(np.nan)
@@ -92,6 +93,16 @@ def shift_views(
         # At nadir the azimuth still names the plane that Q and U refer to.
         given = raa[k]
         new_raa[k] = given if (a == 0) & (b == 0) else _bearing(a, b)
+
+
+@kernel
+def stack_bands(planes: tuple[Float32, ...], added: Float32, stacked: Float32) -> None:
+    """Each band's (pixel, view) plus ``added``, as (pixel, band, view). The views are a multiple of eight."""
+    for pixel in range(stacked.shape[0]):
+        for band in range(stacked.shape[1]):
+            for view in range(0, stacked.shape[2], LANES):
+                values = load(planes[band], (pixel, view)) + load(added, (pixel, view))
+                store(stacked, (pixel, band, view), values)
 
 
 @kernel

@@ -1,5 +1,6 @@
 """What PARASOL's two archive formats share: from a record's physical values to measurements, and back."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,16 +88,14 @@ def to_measurements(
     used &= (records.raa <= 360.01) & (records.vza < 90) & (records.sza < 98)
     blanks = np.where(used, np.float32(0), np.float32(np.nan))
 
-    sza, vza, raa, i, q, u = np.empty((6, count, len(INTENSITIES), VIEWS), np.float32)
-    sza[:] = (records.sza + blanks)[:, None]
-    _band_angles(records, vza, raa)
+    zeros, absent = np.zeros_like(blanks), np.full_like(blanks, np.nan)
+    sza = _stacked([records.sza] * len(INTENSITIES), blanks)
+    vza, raa = (_stacked(planes, zeros) for planes in _band_angles(records))
+    i = _stacked([channels[name] for name in INTENSITIES], blanks)
+    q, u = (_stacked([channels.get(one + name[1:], absent) for name in INTENSITIES], zeros) for one in "QU")
     if used.any() and np.isnan(records.shift_cos + records.shift_sin).all():
         reading.warn("shifts", "DVzC or DVzS is missing, so the bands' view angles are up to 1.2 degrees off")
-    for band, name in enumerate(INTENSITIES):
-        np.add(channels[name], blanks, out=i[:, band])
-        q[:, band] = channels.get(f"Q{name[1:]}", np.nan)
-        u[:, band] = channels.get(f"U{name[1:]}", np.nan)
-    mass = air_mass(sza[:, 0], records.vza)
+    mass = air_mass(records.sza + blanks, records.vza)
     vapour = vapour_from_910(channels["I865P"], channels["I910NP"], channels["I1020NP"], mass)
 
     known = (CLEAR, UNDETERMINED, CLOUDY)
@@ -117,15 +116,28 @@ def to_measurements(
     return Measurements(pixels, cloud, vapour)
 
 
-def _band_angles(records: Records, vza: Float32, raa: Float32) -> None:
-    """(vza cos raa, vza sin raa) moves along a straight line while the filter wheel turns."""
+def _stacked(planes: Iterable[Float32], added: Float32) -> Float32:
+    """(pixel, band, view) from each band's (pixel, view)."""
+    added, *bands = (np.require(plane, np.float32, ["C", "W"]) for plane in (added, *planes))
+    if any(plane.shape != (len(added), VIEWS) for plane in (added, *bands)):
+        raise ValueError(f"every field must have {VIEWS} views for each pixel")
+    stacked = np.empty((len(added), len(bands), VIEWS), np.float32)
+    kernels.stack_bands(tuple(bands), added, stacked)
+    return stacked
+
+
+def _band_angles(records: Records) -> Float32:
+    """(vza cos raa, vza sin raa) moves along a straight line while the filter wheel turns.
+
+    Returns both angles by band, pixel and view.
+    """
     zenith, azimuth, cos, sin = map(
         np.ravel, (records.vza, records.raa, records.shift_cos, records.shift_sin)
     )
-    moved = np.empty((2, *records.vza.shape), np.float32)
+    moved = np.empty((2, len(WHEEL_POSITIONS), *records.vza.shape), np.float32)
     for band, position in enumerate(WHEEL_POSITIONS.tolist()):
-        kernels.shift_views(zenith, azimuth, cos, sin, position, moved[0].ravel(), moved[1].ravel())
-        vza[:, band], raa[:, band] = moved
+        kernels.shift_views(zenith, azimuth, cos, sin, position, *map(np.ravel, moved[:, band]))
+    return moved
 
 
 def _check_solar_azimuth(
