@@ -13,6 +13,7 @@ from aerocomp_cloud.pipeline.reduce.plan import Plan
 from aerocomp_cloud.pipeline.reduce.revisions import CubeRevision
 from aerocomp_cloud.pipeline.reduce.tasks import BlockTask, CoarseTask, SpreadTask, run_marked
 from aerocomp_cloud.pipeline.runtime.cluster import Failure, Runner
+from aerocomp_cloud.pipeline.runtime.pace import SECONDS_TO_REDUCE
 from aerocomp_cloud.pipeline.runtime.progress import Outlook
 from aerocomp_cloud.recipe.model import Recipe
 from aerocomp_cloud.store.folder import Folder
@@ -23,7 +24,6 @@ from aerocomp_cloud.store.work import Work
 
 _log = logging.getLogger(__name__)
 
-_SECONDS_PER_PIXEL = 1e-4
 _SECONDS_PER_SLAB = 0.1
 
 
@@ -47,7 +47,7 @@ def write_cubes(
     tasks = list(
         plan.block_tasks(fine, coarse, work, lambda cube, slab: stores[cube.layout.name].lacks(slab))
     )
-    seconds = plan.pixels_read(tasks) * _SECONDS_PER_PIXEL
+    seconds = plan.pixels_read(tasks) * SECONDS_TO_REDUCE
     seconds += sum(len(task.slabs) for task in tasks) * _SECONDS_PER_SLAB
     parts: dict[tuple[int, int], list[str]] = defaultdict(list)
     runner.outlook = Outlook(0, runner.outlook.fits)
