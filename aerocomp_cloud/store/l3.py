@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from math import ceil, prod
 from typing import TYPE_CHECKING, Any
@@ -24,7 +25,7 @@ from aerocomp_cloud.common.variables import Variable
 from aerocomp_cloud.store.checked import Checked
 from aerocomp_cloud.store.folder import Folder, naming_damage, patiently, reaching
 from aerocomp_cloud.store.manifest import SOURCES, Checksums, Listing, chunk_index
-from aerocomp_cloud.store.metadata import array_node, read_attrs
+from aerocomp_cloud.store.metadata import array_node, plain_attrs, read_attrs
 from aerocomp_cloud.store.revision import Draft, Revision
 
 if TYPE_CHECKING:
@@ -194,11 +195,19 @@ def _array(
     chunk: Sequence[int],
     attrs: Mapping[str, Any],
 ) -> Any:
+    node = _bare_array(tuple(dims), tuple(shape), tuple(chunk), variable.dtype, _fill(variable))
+    return node | {"attributes": plain_attrs({key: value for key, value in attrs.items() if value != ""})}
+
+
+@lru_cache(maxsize=32)
+def _bare_array(
+    dims: tuple[str, ...], shape: tuple[int, ...], chunk: tuple[int, ...], dtype: str, fill: float
+) -> dict[str, Any]:
+    """A cube's hundreds of arrays are of a few kinds, and Zarr is slow to describe one."""
     from zarr.codecs import BytesCodec, ZstdCodec
 
     codecs = [BytesCodec(endian="little"), ZstdCodec(level=_LEVEL, checksum=True)]
-    told = {key: value for key, value in attrs.items() if value != ""}
-    return array_node(dims, shape, chunk, variable.dtype, _fill(variable), codecs, told)
+    return array_node(dims, shape, chunk, dtype, fill, codecs, {})
 
 
 def _whole_array(

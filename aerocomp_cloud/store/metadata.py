@@ -8,7 +8,9 @@ import hashlib
 import json
 import zlib
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from aerocomp_cloud import __version__
@@ -161,7 +163,7 @@ def read_root(store: Folder) -> Root | None:
         return None
     later = _later_format(content)
     try:
-        root = Root.parse(content)
+        root = _parsed(content)
     except ValueError as error:
         if later and _later_format(store.read(SPARE_ROOT) or b""):
             raise InputError(f"{store}: {later}") from None
@@ -172,7 +174,11 @@ def read_root(store: Folder) -> Root | None:
     needs_seal = root.attrs.get("format_version") == FORMAT_VERSION
     if root.seal is None and needs_seal and store.read(SPARE_ROOT) is not None:
         raise damaged(store, f"its {ROOT} is damaged (it has lost its seal)")
-    return root
+    return Root(deepcopy(root.attrs), root.nodes, deepcopy(root.seal))
+
+
+_parsed = lru_cache(maxsize=16)(Root.parse)
+"""A run looks at each root many times, and a cube's describes hundreds of arrays."""
 
 
 def _later_format(content: bytes) -> str | None:
@@ -193,6 +199,11 @@ def read_attrs(store: Folder) -> dict[str, Any] | None:
 def is_outdated(attrs: Mapping[str, Any]) -> bool:
     """Whether an earlier release wrote a store."""
     return (attrs.get("code_version"), attrs.get("format_version")) != (__version__, FORMAT_VERSION)
+
+
+def plain_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Without NumPy's types, which JSON lacks."""
+    return {key: one.tolist() if hasattr(one, "tolist") else one for key, one in attrs.items()}
 
 
 def array_node(
@@ -217,6 +228,6 @@ def array_node(
         fill_value=fill,
         codecs=codecs,
         dimension_names=dims,
-        attributes={key: one.tolist() if hasattr(one, "tolist") else one for key, one in attrs.items()},
+        attributes=plain_attrs(attrs),
     )
     return json.loads(metadata.to_buffer_dict(default_buffer_prototype())[ROOT].to_bytes())

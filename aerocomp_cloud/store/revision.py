@@ -195,9 +195,14 @@ def _settle(store: Folder, root: Root) -> Root:
     def by_page(keys: Iterable[str]) -> list[str]:
         return sorted(keys, key=lambda key: page_of(checked.kind, key))
 
+    def describe(key: str) -> None:
+        # Most revisions leave the shapes alone. A new store, which has nothing to move, is not asked.
+        if not moving or store.read(key) != metadata[key]:
+            store.write(key, metadata[key])
+
     moving = list(filter(is_listed, by_page((store / incoming).walk())))
     store.each(lambda key: store.move(f"{incoming}/{key}", key), moving)
-    store.each(lambda key: store.write(key, metadata[key]), metadata)
+    store.each(describe, metadata)
     if "dropped" in seal:
         store.delete(seal["dropped"])
         store.remove(incoming)
