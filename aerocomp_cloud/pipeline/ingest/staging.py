@@ -34,7 +34,7 @@ def recognise_all(
         partial(recognise, recipe.ingest),
         batches,
         label="Recognise files" * (len(batches) > 1),
-        seconds=0.03 * len(files),
+        seconds=sum(0.03 if "://" in url else 0.005 for url in files),
         total=len(batches),
     )
     for urls, result in results:
