@@ -40,8 +40,8 @@ def race(retrieval: Retrieval) -> dict[str, float]:
     def peer_ms(jacobians: bool) -> float:
         return min(_peer(*optics, jacobians)[1] for _ in range(_REPEATS))
 
-    ours, theirs = per_pixel(forward.quick_radiances), peer_ms(jacobians=False)
-    difference = forward.quick_radiances(scenes, copies)[0, ..., 0] / _peer(*optics, False)[0][..., 0] - 1
+    ours, theirs = per_pixel(forward.radiances), peer_ms(jacobians=False)
+    difference = forward.radiances(scenes, copies)[0, ..., 0] / _peer(*optics, False)[0][..., 0] - 1
     return {
         "forward_ms": ours,
         "jacobians_ms": per_pixel(forward.linearise),

@@ -8,6 +8,9 @@ from aerocomp_cloud.common.arrays import Float32, Float64, Int64, Mask
 from aerocomp_cloud.common.jit import helper
 from aerocomp_cloud.common.simd import LANES, load, store, zeros
 
+# From element 0 or 4 on: zeros for the lanes of four pivots that start there.
+_BESIDE_PIVOTS = np.array([0.0, 0, 0, 0, 1, 1, 1, 1, 0, 0, 0, 0])
+
 
 class Blocks(NamedTuple):
     """Row-major squares, one after another, each spanning whole vectors of the state."""
@@ -19,7 +22,7 @@ class Blocks(NamedTuple):
     curvature: Float64
     """J' W J of the measurements."""
     inverse: Float32
-    """Of the whole diagonal block, which preconditions the joint system."""
+    """See `joint.factor_blocks`."""
 
 
 def allocate_blocks(active: Mask) -> Blocks:
@@ -77,17 +80,40 @@ def add_row(
 
 @helper
 def invert(square: Float64, first: int, last: int) -> bool:
-    """Invert a span of a square in place, by Gauss-Jordan. False if it is not positive definite."""
-    for pivot in range(max(first, 0), last):
-        if not 0 < square[pivot, pivot] < np.inf:
-            return False
-        inverse = 1 / square[pivot, pivot]
+    """Invert a span of a square in place, by Gauss-Jordan. False if it is not positive definite.
+
+    Four pivots at a time need a quarter of the stores.
+    """
+    for quarter in range(max(first >> 2, 0), last >> 2):
+        top = 4 * quarter
+        for pivot in range(top, top + 4):
+            if not 0 < square[pivot, pivot] < np.inf:
+                return False
+            inverse = 1 / square[pivot, pivot]
+            for column in range(first, last, LANES):
+                store(square, (pivot, column), load(square, (pivot, column)) * inverse)
+            for row in range(top, top + 4):
+                factor = -square[row, pivot]
+                if row != pivot:
+                    add_row(square, row, square, pivot, factor, first, last)
+                    square[row, pivot] = factor * inverse
+            square[pivot, pivot] = inverse
+        own = top // LANES * LANES
         for column in range(first, last, LANES):
-            store(square, (pivot, column), load(square, (pivot, column)) * inverse)
-        for row in range(max(first, 0), last):
-            factor = -square[row, pivot]
-            if row != pivot and factor != 0:
-                add_row(square, row, square, pivot, factor, first, last)
-                square[row, pivot] = factor * inverse
-        square[pivot, pivot] = inverse
+            if column != own:
+                _clear_with_pivots(square, top, column, first, last, False)
+        _clear_with_pivots(square, top, own, first, last, True)
     return True
+
+
+@helper
+def _clear_with_pivots(square: Float64, top: int, column: int, first: int, last: int, own: bool) -> None:
+    """Update one vector of all other rows. The pivots' ``own`` columns hold the factors, and are replaced."""
+    a, b = load(square, (top, column)), load(square, (top + 1, column))
+    c, d = load(square, (top + 2, column)), load(square, (top + 3, column))
+    kept = load(_BESIDE_PIVOTS, (top % LANES,))
+    for row in range(max(first, 0), last):
+        if not top <= row < top + 4:
+            factors, old = square[row, top:], load(square, (row, column))
+            left = (old * kept if own else old) - a * factors[0] - b * factors[1]
+            store(square, (row, column), left - c * factors[2] - d * factors[3])

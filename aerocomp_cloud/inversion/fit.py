@@ -4,16 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Float32, Float64, Floating, Int64, Mask
+from aerocomp_cloud.common.arrays import Float32, Float64, Int64, Mask
 from aerocomp_cloud.inversion import normal_equations
 from aerocomp_cloud.inversion.blocks import allocate_blocks
 from aerocomp_cloud.inversion.constraints import loosen_links, unknowns_of
+from aerocomp_cloud.inversion.coupling import Limits, chains_of, solve_jointly
 from aerocomp_cloud.inversion.errors import Beliefs, prior_errors
-from aerocomp_cloud.inversion.joint import Constraints, solve_alone, solve_blocks, solve_coupling
-from aerocomp_cloud.inversion.linearise import Lineariser
+from aerocomp_cloud.inversion.joint import Chains, Constraints, factor_blocks
+from aerocomp_cloud.inversion.linearise import Fidelity, Lineariser
+from aerocomp_cloud.inversion.links import IN_TIME
 from aerocomp_cloud.inversion.misfit import BANDS
 from aerocomp_cloud.inversion.normal_equations import Linearisation
-from aerocomp_cloud.transfer.model import ForwardModel
 
 _BATCH = 2048  # pixels in one call of NumPy
 _TRUST_RADIUS = 1.5  # in each logit
@@ -35,7 +36,7 @@ _LARGEST_NOISE_SCALE = 3.0
 _LINKS_REACHED = 2
 # Of the conjugate gradients: the most iterations, and the residual that is left, relative and per tolerance.
 _JOINT_ITERATIONS, _JOINT_RESIDUAL = 200, 1e-4
-_RESPONSE_RESIDUAL = 1e-2
+_RESPONSE_RESIDUAL, _JOINT_ABSOLUTE = 1e-2, 1e-4
 
 
 class Fit:
@@ -78,7 +79,7 @@ class Fit:
         """By pixel: its misfits over the noise."""
         return self.model.scales.mean(1)
 
-    def converge(self, forward: ForwardModel, pixels: Mask, iterations: int, tolerance: float) -> None:
+    def converge(self, fidelity: Fidelity, pixels: Mask, iterations: int, tolerance: float) -> None:
         """Iterate from the present state of these pixels, until chi-squared is settled to ``tolerance``.
 
         A step costs a tenth of the forward model, so pixels go on stepping with their linearisation
@@ -90,7 +91,7 @@ class Fit:
         for _ in range(iterations):
             if not unsettled.any():
                 break
-            self._evaluate(forward, np.flatnonzero(stale))
+            self._evaluate(fidelity, np.flatnonzero(stale))
             with self.seconds.timing("joint solution"):
                 moving = self.around(unsettled) & self.free
                 chosen = np.flatnonzero(moving)
@@ -134,6 +135,16 @@ class Fit:
         loosen_links(constraints, self.state, np.arange(len(links.source)))
         constraints.link_weight[self.failed[links.source] | self.failed[links.target]] = 0
 
+    def mend_links_in_time(self, pixels: Mask) -> None:
+        """Give these pixels' links in time their whole weight for one step.
+
+        Overpasses that were solved apart disagree, which a link would take for a sudden change of the
+        surface, and let go for good. After a true change the measurements pull it apart again.
+        """
+        links, chosen = self.constraints.links, self.links_of(pixels)
+        chosen = chosen[links.kind[chosen] >= IN_TIME]
+        self.constraints.link_weight[chosen] = links.closeness[chosen]
+
     def jump(self, pixels: Mask, state: Float64) -> None:
         """Put pixels in another state, from which they must `converge` again."""
         self.state[pixels], self.damping[pixels] = state, COLD_DAMPING
@@ -151,7 +162,7 @@ class Fit:
         normal_equations.quadratic_forms(self.model, pixels, self.state, np.empty(self.space.width), forms)
         return forms.T
 
-    def _evaluate(self, forward: ForwardModel, stale: Int64) -> None:
+    def _evaluate(self, fidelity: Fidelity, stale: Int64) -> None:
         """Run the forward model, and move the linearisation to the state unless the fit got far worse."""
         model = self.model
         for pixels in _batches(stale, _BATCH):
@@ -159,7 +170,7 @@ class Fit:
             predicted = before - 2 * linear + quadratic
             # The constraints may rightly buy a worse fit, so only what was not predicted counts.
             highest = _ACCEPTABLE_RISE * np.maximum(before, predicted) + 2
-            costs, accepted = self.lineariser.renew(forward, model, pixels, self.state[pixels], highest)
+            costs, accepted = self.lineariser.renew(fidelity, model, pixels, self.state[pixels], highest)
             fresh = np.isinf(before)
             with np.errstate(invalid="ignore"):
                 shortfall = np.where(fresh, _POOR_SHORTFALL, (costs - predicted) / (quadratic + 2))
@@ -188,28 +199,19 @@ class Fit:
         )
 
     def _step(self, pixels: Int64, tolerance: float) -> None:
-        step = self._solve_blocks(pixels, self.damping)
-        broken = ~np.isfinite(step[pixels]).all(1)
+        chains, descent = self._factor(pixels, self.damping)
+        broken = ~np.isfinite(descent[pixels]).all(1)
         if broken.any():
             self._give_up(pixels[broken])
             return self._step(pixels[~broken], tolerance)
-        limits = (_JOINT_ITERATIONS, _JOINT_RESIDUAL, _JOINT_RESIDUAL * tolerance * len(pixels))
-        self.state[pixels] += self._coupled(pixels, step, limits)[pixels]
+        limits = Limits(_JOINT_ITERATIONS, _JOINT_RESIDUAL, _JOINT_ABSOLUTE * tolerance * len(pixels))
+        self.state[pixels] += solve_jointly(self.model.blocks, self.constraints, chains, descent, limits)[pixels]
 
-    def _solve_blocks(self, pixels: Int64, damping: Float64) -> Float64:
-        step, square = np.zeros_like(self.state), np.zeros((self.space.width + 1, self.space.width))
-        solve_blocks(self.model, self.constraints, pixels, self.state, damping, square, step)
-        return step
-
-    def _coupled(self, pixels: Int64, alone: Floating, limits: tuple[int, float, float]) -> Floating:
-        """The joint solution, from that of each pixel ``alone``."""
-        if not len(self.constraints.link_weight):
-            return alone
-        vectors = np.zeros((6, *alone.shape), np.float32)
-        vectors[0] = alone
-        precision = self.constraints.link_precision.astype(np.float32)
-        solve_coupling(self.model.blocks, self.constraints, precision, pixels, vectors, limits)
-        return vectors[0]
+    def _factor(self, pixels: Int64, damping: Float64) -> tuple[Chains, Float32]:
+        chains, descent = chains_of(self.constraints.links, pixels), np.zeros_like(self.state, np.float32)
+        squares = np.zeros((2, self.space.width + 1, self.space.width))
+        factor_blocks(self.model, self.constraints, chains, self.state, damping, squares, descent)
+        return chains, descent
 
     def beliefs(self) -> Beliefs:
         """For the posterior. They hold until the next step or `responses`."""
@@ -220,12 +222,13 @@ class Fit:
         pixels, constraints = np.flatnonzero(self.free), self.constraints
         by_prior = constraints.prior_share[:, None] * (prior_errors(self.space) @ constraints.prior_precision)
         forces = np.concatenate([self.model.forces, by_prior + self.prior_forces], 1, dtype=np.float32)
-        pixels = pixels[np.isfinite(self._solve_blocks(pixels, np.zeros_like(self.damping))[pixels]).all(1)]
+        chains, descent = self._factor(pixels, np.zeros_like(self.damping))
+        while not (sound := np.isfinite(descent[pixels]).all(1)).all():
+            chains, descent = self._factor(pixels := pixels[sound], np.zeros_like(self.damping))
         found = np.zeros_like(forces[..., self.space.aerosol])
+        limits = Limits(_JOINT_ITERATIONS, _RESPONSE_RESIDUAL, 0.0)
         for source in range(forces.shape[1]):
-            alone = np.zeros_like(forces[:, source])
-            solve_alone(self.model.blocks, pixels, np.ascontiguousarray(forces[:, source]), alone)
-            joint = self._coupled(pixels, alone, (_JOINT_ITERATIONS, _RESPONSE_RESIDUAL, 0.0))
+            joint = solve_jointly(self.model.blocks, constraints, chains, forces[:, source], limits)
             found[:, source] = joint[:, self.space.aerosol]
         return found
 

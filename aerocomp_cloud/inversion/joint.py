@@ -1,7 +1,6 @@
-"""One damped Gauss-Newton step for many pixels at once (Li et al. 2019, Eqs. 4 and 5).
+"""The equations of one damped Gauss-Newton step for many pixels (Li et al. 2019, Eqs. 4 and 5).
 
-The normal matrix is M - C: a diagonal block per pixel, less the coupling between linked pixels. It is
-never formed. Conjugate gradients, preconditioned by M, cost in proportion to the pixels.
+`coupling` solves them.
 """
 
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 from aerocomp_cloud.common.arrays import Float32, Float64, Int64
 from aerocomp_cloud.common.jit import helper, kernel
 from aerocomp_cloud.common.simd import LANES, load, store, total, zeros
-from aerocomp_cloud.inversion.blocks import Blocks, add_row, copy_block, invert, keep_block
+from aerocomp_cloud.inversion.blocks import add_row, copy_block, invert, keep_block
 from aerocomp_cloud.inversion.links import Links
 from aerocomp_cloud.inversion.normal_equations import Linearisation
 
@@ -33,6 +32,14 @@ class Constraints(NamedTuple):
     """(kind, 2): the whole vectors of the state that a kind of link acts on."""
     link_weight: Float64
     """By link: its closeness, lessened where the two ends disagree."""
+
+
+class Chains(NamedTuple):
+    """The pixels that move, with the overpasses of each place one after another."""
+
+    pixel: Int64
+    onward: Int64
+    """The link in time to the next of them, or -1."""
 
 
 @kernel
@@ -64,26 +71,40 @@ def tie_shape_to_dust(constraints: Constraints, state: Float64, share: float, sq
     return share * precision * excess
 
 
+@helper
+def _eliminate(constraints: Constraints, link: int, inverse: Float64, square: Float64) -> None:
+    """Take W ``inverse`` W from ``square``, for a link's diagonal precision W: a Schur complement."""
+    kind = constraints.links.kind[link]
+    precision, (first, last) = constraints.link_precision[kind], constraints.link_span[kind]
+    for row in range(max(first, 0), last):
+        factor = constraints.link_weight[link] ** 2 * precision[row]
+        for at in range(first, last, LANES):
+            lost = load(inverse, (row, at)) * load(precision, (at,)) * factor
+            store(square, (row, at), load(square, (row, at)) - lost)
+
+
 @kernel
-def solve_blocks(
+def factor_blocks(
     model: Linearisation,
     constraints: Constraints,
-    free: Int64,
+    chains: Chains,
     state: Float64,
     damping: Float64,
-    square: Float64,
-    step: Float64,
+    squares: Float64,
+    descent: Float32,
 ) -> None:
-    """Invert each ``free`` pixel's block, and fill its ``step`` as if its neighbours stayed.
+    """Invert each pixel's block, with the earlier ones of its chain eliminated, and fill its ``descent``.
 
-    The step is NaN if the block is not positive definite. ``square`` has one spare row.
+    The descent is NaN if the block is not positive definite. The two ``squares`` have one spare row.
     """
-    blocks, links, width = model.blocks, constraints.links, state.shape[1]
-    for pixel in free:
+    blocks, links, width, behind = model.blocks, constraints.links, state.shape[1], -1
+    for place, pixel in enumerate(chains.pixel):
+        square, earlier = squares[place & 1], squares[1 - (place & 1)]
         first, last = blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel]
         copy_block(blocks, blocks.curvature, pixel, square)
         for at in range(first, last, LANES):
             store(square, (width, at), load(model.descent, (pixel, at)))
+            store(earlier, (width, at), zeros(earlier))  # It sums the links' weights.
         for row in range(max(first, 0), last):
             share = constraints.prior_share[pixel, row]
             # Gauss-Newton leaves out the curvature of the logit itself, and so swings about where the
@@ -105,118 +126,18 @@ def solve_blocks(
         square[width, spheres] += pull
         for link in range(links.start[pixel], links.start[pixel + 1]):
             kind, other = links.kind[link], links.target[link]
-            for row in range(max(constraints.link_span[kind, 0], 0), constraints.link_span[kind, 1]):
-                weight = constraints.link_weight[link] * constraints.link_precision[kind, row]
-                square[row, row] += weight
-                square[width, row] += weight * (state[other, row] - state[pixel, row])
-        if not invert(square, first, last):
-            step[pixel, first] = np.nan
-            continue
-        keep_block(blocks, square, pixel, blocks.inverse)
+            for at in range(constraints.link_span[kind, 0], constraints.link_span[kind, 1], LANES):
+                weight = load(constraints.link_precision, (kind, at)) * constraints.link_weight[link]
+                stretch = load(state, (other, at)) - load(state, (pixel, at))
+                store(square, (width, at), load(square, (width, at)) + weight * stretch)
+                store(earlier, (width, at), load(earlier, (width, at)) + weight)
         for row in range(max(first, 0), last):
-            add_row(step, pixel, square, row, square[width, row], first, last)
-
-
-@helper
-def _couple(constraints: Constraints, precision: Float32, pixel: int, vectors: Float32, at: int) -> Float32:
-    """One vector of C times ``vectors``."""
-    links, pulled = constraints.links, zeros(vectors)
-    for link in range(links.start[pixel], links.start[pixel + 1]):
-        kind = links.kind[link]
-        if constraints.link_span[kind, 0] <= at < constraints.link_span[kind, 1]:
-            pulled += (
-                load(vectors, (links.target[link], at))
-                * load(precision, (kind, at))
-                * constraints.link_weight[link]
-            )
-    return pulled
-
-
-@helper
-def _precondition(blocks: Blocks, pixel: int, residual: Float32, out: Float32) -> float:
-    """Fill ``out`` with M^-1 r for one pixel, and return r' M^-1 r."""
-    first, size, product = blocks.first[pixel], blocks.size[pixel], zeros(out)
-    own = residual[pixel, first:]
-    for column in range(0, size, LANES):
-        a = b = c = d = zeros(out)
-        for quarter in range(size >> 2):
-            row = 4 * quarter
-            start = blocks.offset[pixel] + row * size + column
-            a += load(blocks.inverse, (start,)) * own[row]
-            b += load(blocks.inverse, (start + size,)) * own[row + 1]
-            c += load(blocks.inverse, (start + 2 * size,)) * own[row + 2]
-            d += load(blocks.inverse, (start + 3 * size,)) * own[row + 3]
-        store(out, (pixel, first + column), a + b + c + d)
-        product += (a + b + c + d) * load(own, (column,))
-    return total(product)
-
-
-@kernel
-def solve_alone(blocks: Blocks, free: Int64, forces: Float32, out: Float32) -> None:
-    """Fill ``out`` with M^-1 times the ``forces``, after `solve_blocks`."""
-    for pixel in free:
-        _precondition(blocks, pixel, forces, out)
-
-
-@kernel
-def solve_coupling(
-    blocks: Blocks,
-    constraints: Constraints,
-    precision: Float32,
-    free: Int64,
-    vectors: Float32,
-    limits: tuple[int, float, float],
-) -> int:
-    """Add to ``vectors[0]``, the step of `solve_blocks`, what the neighbours' own steps call for.
-
-    The other five vectors start as zeros. ``limits`` are the most iterations, and the relative and the
-    absolute size of r' M^-1 r at which to stop. M times the direction follows from a recurrence
-    (Eisenstat 1981), so an iteration reads each block only once. Returns the iterations.
-    """
-    step, residual, smoothed, direction, stiffened, pushed = (
-        vectors[0],
-        vectors[1],
-        vectors[2],
-        vectors[3],
-        vectors[4],
-        vectors[5],
-    )
-    size = 0.0
-    for pixel in free:
-        for at in range(blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel], LANES):
-            store(residual, (pixel, at), _couple(constraints, precision, pixel, step, at))
-        size += _precondition(blocks, pixel, residual, smoothed)
-    enough, memory = max(limits[1] * size, limits[2]), 0.0
-    for iteration in range(limits[0]):
-        if not size > enough:
-            return iteration
-        for pixel in free:
-            for at in range(blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel], LANES):
-                store(
-                    direction,
-                    (pixel, at),
-                    load(smoothed, (pixel, at)) + load(direction, (pixel, at)) * memory,
-                )
-                store(
-                    stiffened,
-                    (pixel, at),
-                    load(residual, (pixel, at)) + load(stiffened, (pixel, at)) * memory,
-                )
-        curvature = 0.0
-        for pixel in free:
-            along = zeros(step)
-            for at in range(blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel], LANES):
-                product = load(stiffened, (pixel, at)) - _couple(constraints, precision, pixel, direction, at)
-                store(pushed, (pixel, at), product)
-                along += product * load(direction, (pixel, at))
-            curvature += total(along)
-        if not curvature > 0:
-            return iteration
-        length, new_size = size / curvature, 0.0
-        for pixel in free:
-            first, last = blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel]
-            add_row(step, pixel, direction, pixel, length, first, last)
-            add_row(residual, pixel, pushed, pixel, -length, first, last)
-            new_size += _precondition(blocks, pixel, residual, smoothed)
-        memory, size = new_size / size, new_size
-    return limits[0]
+            square[row, row] += earlier[width, row]
+            descent[pixel, row] = square[width, row]
+        if behind >= 0:
+            _eliminate(constraints, behind, earlier, square)
+        behind = chains.onward[place]
+        if invert(square, first, last):
+            keep_block(blocks, square, pixel, blocks.inverse)
+        else:
+            descent[pixel, first], behind = np.nan, -1

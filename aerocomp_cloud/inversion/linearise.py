@@ -1,8 +1,10 @@
 """Runs the forward model for a fit, and turns its results into the pixels' normal equations."""
 
+from enum import Enum, auto
+
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Float64, Int64, Mask
+from aerocomp_cloud.common.arrays import Float32, Float64, Int64, Mask
 from aerocomp_cloud.common.simd import LANES
 from aerocomp_cloud.common.stopwatch import Stopwatch
 from aerocomp_cloud.inversion.errors import Source
@@ -23,10 +25,25 @@ from aerocomp_cloud.transfer.model import ForwardModel, band_kinds
 
 _SOLVER_BATCH = 32  # pixels, whose Jacobians should stay in the cache
 
+# A correction is renewed once the aerosol's logits have moved by this squared distance.
+_CORRECTION_REACH = 0.5
+
+
+class Fidelity(Enum):
+    """How the forward model is run."""
+
+    ROUGH = auto()
+    """With few streams, at a quarter of the cost."""
+    CORRECTED = auto()
+    """The same, plus what its radiances lacked of the exact ones at a state nearby."""
+    EXACT = auto()
+
 
 class Lineariser:
     def __init__(
         self,
+        exact: ForwardModel,
+        rough: ForwardModel,
         space: StateSpace,
         sources: list[Source],
         scenes: Scenes,
@@ -35,6 +52,9 @@ class Lineariser:
     ) -> None:
         self.space, self.sources, self.scenes = space, sources, scenes
         self.measurements, self.seconds = measurements, seconds
+        self._exact, self._rough = exact, rough
+        self._correction = np.zeros_like(measurements.values)
+        self._corrected_at = np.full((len(measurements.values), len(space.prior[space.aerosol])), np.inf)
         bands, views = measurements.values.shape[1:3]
         # The misfits and the sources are further entries of the chain rule, with rows past the state's.
         self._extra = [Source("misfit", np.ones(bands), pattern=MISFIT), *sources]
@@ -54,10 +74,11 @@ class Lineariser:
         )
 
     def renew(
-        self, forward: ForwardModel, model: Linearisation, pixels: Int64, state: Float64, highest: Float64
+        self, fidelity: Fidelity, model: Linearisation, pixels: Int64, state: Float64, highest: Float64
     ) -> tuple[Float64, Mask]:
         """The pixels' costs at a state, and whether each was low enough to become their linearisation."""
         costs, accepted = highest.copy(), np.empty(len(pixels), bool)
+        forward = self._exact if fidelity is Fidelity.EXACT else self._rough
         with self.seconds.timing("composition"):
             parameters, sigmas = (
                 self.space.forward_parameters(state),
@@ -70,6 +91,8 @@ class Lineariser:
             with self.seconds.timing("radiative transfer"):
                 scenes = self.scenes.take(pixels[part])
                 stokes, jacobian = forward.linearise_compactly(scenes, parameters[part], forward.wanted)
+                if fidelity is Fidelity.CORRECTED:
+                    stokes += self._corrections(pixels[part], state[part], parameters[part], stokes)
             with self.seconds.timing("normal equations"):
                 kinds, mu_view = band_kinds(scenes), scenes.geometry[:, :, layout.MU_VIEW].copy()
                 found = Evaluation(stokes, jacobian, forward.wanted.total[kinds], mu_view)
@@ -85,6 +108,15 @@ class Lineariser:
                     accepted[part],
                 )
         return costs, accepted
+
+    def _corrections(self, pixels: Int64, state: Float64, parameters: Float64, rough: Float64) -> Float32:
+        """Exact less ``rough`` radiances, which change slowly, and so are seldom computed anew."""
+        aerosol = state[:, self.space.aerosol]
+        far = ((aerosol - self._corrected_at[pixels]) ** 2).sum(1) > _CORRECTION_REACH
+        if far.any():
+            exact = self._exact.radiances(self.scenes.take(pixels[far]), parameters[far])
+            self._correction[pixels[far]], self._corrected_at[pixels[far]] = exact - rough[far], aerosol[far]
+        return self._correction[pixels]
 
     def _columns(self, forward: ForwardModel) -> Int64:
         """(kind of band, entry): the column of the Jacobian that each entry of the chain rule reads."""

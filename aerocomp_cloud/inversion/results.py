@@ -80,7 +80,7 @@ class Results:
         """Add the residuals and the flags."""
         scenes, measurements = fit.lineariser.scenes.take(pixels), fit.lineariser.measurements
         measured = measurements.values[pixels]
-        stokes = forward.quick_radiances(scenes, fit.space.forward_parameters(fit.state[pixels]))
+        stokes = forward.radiances(scenes, fit.space.forward_parameters(fit.state[pixels]))
         # The residuals are those of the readings before calibration, as `radiances` gives them.
         read = self._pixels.take(pixels)
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -144,14 +144,13 @@ class Retrieval:
                 links = find_links(places, pixels & inversion.multi_pixel, steadiness)
                 return build_constraints(space, links, prior, cloudy)
 
-        lineariser = Lineariser(space, self._sources, scenes, measurements, seconds)
+        lineariser = Lineariser(self.forward, self._rough, space, self._sources, scenes, measurements, seconds)
         fit = Fit(lineariser, among(usable, cloudy=True), state, free, surface_kind(places.land_fraction))
         with seconds.timing("halo exchange"):
             borrow(fit, loans)
         links = fit.constraints.links
         loosen_links(fit.constraints, state, np.flatnonzero(warm[links.source] & warm[links.target]))
-        models, clear = (self.forward, self._rough), partial(among, cloudy=False)
-        schedule = Schedule(fit, models, inversion, clear, usable, ~warm, final)
+        schedule = Schedule(fit, inversion, partial(among, cloudy=False), usable, ~warm, final)
         by_oxygen = np.append(measurements.oxygen > 1, np.zeros(len(loans), bool))
         suspect = schedule.solve_clear(roles == Role.SUSPECT, by_oxygen)
         among_clear = fit.constraints
@@ -239,7 +238,7 @@ class Retrieval:
     def _radiances(self, scenes: Scenes, state: Float64) -> Float64:
         known = np.asarray(np.isfinite(state).all(1))
         parameters = self.space.forward_parameters(np.where(known[:, None], state, self.space.prior))
-        return np.where(known[:, None, None, None], self._smooth.quick_radiances(scenes, parameters), np.nan)
+        return np.where(known[:, None, None, None], self._smooth.radiances(scenes, parameters), np.nan)
 
     def _scenes(self, observations: Observations) -> Scenes:
         return self.forward.scenes(

@@ -9,8 +9,8 @@ from aerocomp_cloud.inversion import clouds
 from aerocomp_cloud.inversion.fit import COLD_DAMPING, Fit
 from aerocomp_cloud.inversion.guess import RESTART_VOLUMES
 from aerocomp_cloud.inversion.joint import Constraints
+from aerocomp_cloud.inversion.linearise import Fidelity
 from aerocomp_cloud.inversion.settings import InversionSettings
-from aerocomp_cloud.transfer.model import ForwardModel
 
 _ROUGH_STEPS = 3
 # A pixel whose misfits are this many times the noise is tried again from other guesses.
@@ -29,14 +29,13 @@ class Schedule:
     def __init__(
         self,
         fit: Fit,
-        models: tuple[ForwardModel, ForwardModel],
         settings: InversionSettings,
         among_clear: Callable[[Mask], Constraints],
         usable: Mask,
         cold: Mask,
         final: bool,
     ) -> None:
-        self._fit, (self._forward, self._rough) = fit, models
+        self._fit = fit
         self._settings, self._among_clear = settings, among_clear
         self._usable, self._cold, self._final = usable, cold, final
         self._everyone, self._free = fit.constraints, fit.free.copy()
@@ -49,22 +48,27 @@ class Schedule:
         """
         fit, screening = self._fit, self._settings.clouds
         fit.damping[self._cold] = COLD_DAMPING
-        fit.converge(self._rough, self._cold, _ROUGH_STEPS, self._tolerance)
+        fit.converge(Fidelity.ROUGH, self._cold, _ROUGH_STEPS, self._tolerance)
         if screening:
             limit = np.where(self._cold, clouds.ROUGH_FRACTION, clouds.EARLIER_FRACTION)
             thick = clouds.fraction_of(fit.space, fit.state) > limit
             suspect = suspect | (fit.own & self._usable & (thick | certain))
             self._set_aside(suspect)
-        self._converge(self._usable)
+        fit.mend_links_in_time(self._cold | ~fit.own)
+        self._approach(self._cold if self._final else self._usable)
         self._restart_poor_fits()
         # A rough fit sees cloud in thick aerosol too. Suspects without evidence join the clear pixels.
         if screening and (doubted := suspect & self._free).any():
             fit.relink(self._everyone, doubted)
-            self._converge(doubted, _ROUGH_TOLERANCE * self._settings.tolerance)
+            fit.mend_links_in_time(doubted)
+            self._approach(doubted)
             cleared = doubted & ~certain & ~self._evident_clouds(clouds.DOUBTFUL)
             suspect = suspect & ~cleared
             self._set_aside(suspect)
-            self._converge(cleared)
+            fit.mend_links_in_time(cleared)
+            self._approach(cleared)
+        if self._final:
+            self._converge(self._usable)
         if screening and self._final and (hidden := self._evident_clouds(clouds.CONVINCING)).any():
             suspect, touched = suspect | hidden, fit.around(hidden, 1)
             self._set_aside(suspect)
@@ -76,12 +80,18 @@ class Schedule:
         if not (suspect & self._free).any():
             return False
         self._fit.relink(self._everyone, suspect & self._free)
-        self._converge(suspect)
+        self._approach(suspect & self._cold if self._final else suspect)
         self._restart_poor_fits()
+        if self._final:
+            self._converge(suspect)
         return True
 
-    def _converge(self, pixels: Mask, tolerance: float | None = None) -> None:
-        self._fit.converge(self._forward, pixels, self._settings.max_iterations, tolerance or self._tolerance)
+    def _converge(self, pixels: Mask) -> None:
+        self._fit.converge(Fidelity.EXACT, pixels, self._settings.max_iterations, self._tolerance)
+
+    def _approach(self, pixels: Mask) -> None:
+        tolerance = _ROUGH_TOLERANCE * self._settings.tolerance
+        self._fit.converge(Fidelity.CORRECTED, pixels, self._settings.max_iterations, tolerance)
 
     def _set_aside(self, suspect: Mask) -> None:
         self._fit.relink(self._among_clear(self._usable & ~suspect), self._free & ~suspect)
@@ -110,9 +120,9 @@ class Schedule:
             for name, volume in zip(("volume_fine", "volume_coarse"), volumes, strict=True):
                 space.assign(guess, name, volume)
             fit.jump(poor, guess)
-            fit.converge(self._rough, poor, _RESTART_STEPS, _ROUGH_TOLERANCE * self._tolerance)
+            fit.converge(Fidelity.ROUGH, poor, _RESTART_STEPS, _ROUGH_TOLERANCE * self._tolerance)
             better = fit.noise_scale[poor] < 0.9 * least
             best[better], least[better] = fit.model.state[poor][better], fit.noise_scale[poor][better]
         fit.free |= others
         fit.jump(poor, best)
-        self._converge(poor)
+        self._approach(poor)

@@ -83,12 +83,9 @@ class ForwardModel:
         """(pixel, band, view, IQU). Views past a band's last, and Q and U of unpolarised bands, are 0."""
         stokes = np.zeros((*scenes.views.shape, scenes.geometry.shape[3], 3))
         memory = scratch.allocate(self._quadrature, stokes.shape[2], self.parameter_count)
-        solver.radiances(self._tables, scenes, self._checked(scenes, parameters), memory, stokes)
+        evaluate = solver.radiances(*_compiled_sizes(memory))
+        evaluate(self._tables, scenes, self._checked(scenes, parameters), memory, stokes)
         return stokes
-
-    def quick_radiances(self, scenes: Scenes, parameters: Float64) -> Float64:
-        """`radiances` in single precision. This is faster, and needs no second kernel compiled."""
-        return self.linearise_compactly(scenes, parameters, self._wanted(()))[0]
 
     def linearise(
         self, scenes: Scenes, parameters: Float64, wanted: Collection[int] | None = None
@@ -105,8 +102,7 @@ class ForwardModel:
         stokes = np.zeros((*scenes.views.shape, scenes.geometry.shape[3], 3))
         jacobian = np.zeros((*stokes.shape, (wanted.total.max() // LANES + 1) * LANES), np.float32)
         memory = scratch.allocate(self._quadrature, stokes.shape[2], self.parameter_count)
-        sizes = (memory.sizes.terms, memory.sizes.layers)
-        differentiate = solver.radiances_and_jacobians(*(sizes if sizes in _COMPILED_SIZES else (0, 0)))
+        differentiate = solver.radiances_and_jacobians(*_compiled_sizes(memory))
         differentiate(
             self._tables, scenes, self._checked(scenes, parameters), wanted, memory, (stokes, jacobian)
         )
@@ -154,6 +150,11 @@ class ForwardModel:
                         layout.SURFACE_PARAMETERS[part] + own
                     )
         return whole, beam_only
+
+
+def _compiled_sizes(memory: scratch.Scratch) -> tuple[int, int]:
+    sizes = (memory.sizes.terms, memory.sizes.layers)
+    return sizes if sizes in _COMPILED_SIZES else (0, 0)
 
 
 def band_kinds(scenes: Scenes) -> Int64:

@@ -54,10 +54,9 @@ def _solve_band(tables: Tables, scenes: Scenes, pixel: int, band: int, whole: bo
     cover(quadrature, air_depth, geometry, views, whole, work)
 
 
-@kernel
-def radiances(tables: Tables, scenes: Scenes, parameters: Float64, scratch: Scratch, stokes: Float64) -> None:
-    """Fill ``stokes`` (pixel, band, view, 3), computing in float64."""
-    work = lay_out(scratch, 0.0, 0, 0)
+@helper
+def _evaluate(tables: Tables, scenes: Scenes, parameters: Float64, work: Work, stokes: Float64) -> None:
+    """Fill ``stokes`` (pixel, band, view, 3)."""
     for pixel in range(parameters.shape[0]):
         for band in range(parameters.shape[1]):
             if scenes.views[pixel, band] == 0:
@@ -111,8 +110,22 @@ def _differentiate(
 
 
 @cache
+def radiances(terms: int, layers: int) -> Callable[..., None]:
+    """`_evaluate` in float64, compiled for these sizes, so that its short loops unroll. With zeros, for any."""
+
+    def evaluate(
+        tables: Tables, scenes: Scenes, parameters: Float64, scratch: Scratch, stokes: Float64
+    ) -> None:
+        _evaluate(tables, scenes, parameters, lay_out(scratch, 0.0, terms, layers), stokes)
+
+    # Numba names cached files and symbols after the function.
+    evaluate.__qualname__ = f"evaluate_{terms}_{layers}"
+    return kernel(evaluate)
+
+
+@cache
 def radiances_and_jacobians(terms: int, layers: int) -> Callable[..., None]:
-    """`_differentiate`, compiled for these sizes, so that its short loops unroll. With zeros, for any."""
+    """The same for `_differentiate`."""
 
     def differentiate(
         tables: Tables,
@@ -124,6 +137,5 @@ def radiances_and_jacobians(terms: int, layers: int) -> Callable[..., None]:
     ) -> None:
         _differentiate(tables, scenes, parameters, wanted, scratch, out[0], out[1], terms, layers)
 
-    # Numba names cached files and symbols after the function.
     differentiate.__qualname__ = f"differentiate_{terms}_{layers}"
     return kernel(differentiate)

@@ -31,7 +31,7 @@ def test_each_mode_lies_at_its_own_height(retrieval):
             fine_m,
             np.log(coarse_m / fine_m),
         )
-        return forward.quick_radiances(scenes, parameters)[0, 0]
+        return forward.radiances(scenes, parameters)[0, 0]
 
     assert_allclose(blue("fine", 500, 4000), blue("fine", 4000, 4000), atol=2e-5)
     assert_allclose(blue("coarse", 500, 4000), blue("coarse", 500, 500), atol=2e-5)
