@@ -36,7 +36,7 @@ _LARGEST_NOISE_SCALE = 3.0
 _LINKS_REACHED = 2
 # Of the conjugate gradients: the most iterations, and the residual that is left, relative and per tolerance.
 _JOINT_ITERATIONS, _JOINT_RESIDUAL = 200, 1e-4
-_RESPONSE_RESIDUAL, _JOINT_ABSOLUTE = 1e-2, 1e-4
+_RESPONSE_RESIDUAL = 1e-2
 
 
 class Fit:
@@ -71,6 +71,8 @@ class Fit:
         self.damping = np.full(pixels, _WARM_DAMPING)
         self.evaluations = np.zeros(pixels, np.int16)
         self._last_step, self._stride = np.zeros_like(state[:, self.space.aerosol]), np.ones(pixels)
+        self.fidelity = np.full(pixels, Fidelity.NONE)
+        """Of each pixel's linearisation."""
         self.failed = np.zeros(pixels, bool)
         self.unconverged = np.zeros(pixels, bool)
 
@@ -82,11 +84,11 @@ class Fit:
     def converge(self, fidelity: Fidelity, pixels: Mask, iterations: int, tolerance: float) -> None:
         """Iterate from the present state of these pixels, until chi-squared is settled to ``tolerance``.
 
-        A step costs a tenth of the forward model, so pixels go on stepping with their linearisation
-        for as long as it holds.
+        A step costs less than the forward model, so pixels go on stepping with their linearisation
+        for as long as it holds, if it is of this ``fidelity``.
         """
-        stale = pixels & self.free & self.own
-        unsettled = stale.copy()
+        unsettled = pixels & self.free & self.own
+        stale = unsettled & (self.fidelity != fidelity)
         self.model.cost[stale] = np.inf
         for _ in range(iterations):
             if not unsettled.any():
@@ -147,7 +149,7 @@ class Fit:
 
     def jump(self, pixels: Mask, state: Float64) -> None:
         """Put pixels in another state, from which they must `converge` again."""
-        self.state[pixels], self.damping[pixels] = state, COLD_DAMPING
+        self.state[pixels], self.damping[pixels], self.fidelity[pixels] = state, COLD_DAMPING, Fidelity.NONE
         loosen_links(self.constraints, self.state, self.links_of(pixels))
 
     def links_of(self, pixels: Mask) -> Int64:
@@ -180,6 +182,7 @@ class Fit:
             model.state[pixels[accepted]] = self.state[pixels[accepted]]
             self.state[pixels] = model.state[pixels]
             self.evaluations[pixels] += 1
+            self.fidelity[pixels] = fidelity
             self._give_up(pixels[fresh & ~accepted])
 
     def _update_damping(self, pixels: Int64, accepted: Mask, uphill: Mask, shortfall: Float64) -> None:
@@ -204,7 +207,7 @@ class Fit:
         if broken.any():
             self._give_up(pixels[broken])
             return self._step(pixels[~broken], tolerance)
-        limits = Limits(_JOINT_ITERATIONS, _JOINT_RESIDUAL, _JOINT_ABSOLUTE * tolerance * len(pixels))
+        limits = Limits(_JOINT_ITERATIONS, _JOINT_RESIDUAL, _JOINT_RESIDUAL * tolerance * len(pixels))
         self.state[pixels] += solve_jointly(self.model.blocks, self.constraints, chains, descent, limits)[pixels]
 
     def _factor(self, pixels: Int64, damping: Float64) -> tuple[Chains, Float32]:

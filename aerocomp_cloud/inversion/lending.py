@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Int64, Mask
+from aerocomp_cloud.common.arrays import Float32, Int64, Mask
 from aerocomp_cloud.common.observations import Observations
 from aerocomp_cloud.inversion.constraints import unknowns_of
 from aerocomp_cloud.inversion.fit import Fit
 from aerocomp_cloud.inversion.joint import Constraints
+from aerocomp_cloud.inversion.keeping import keep
 from aerocomp_cloud.inversion.links import IN_TIME, surface_kind
 from aerocomp_cloud.inversion.loans import Loans, Role, held_loans
 from aerocomp_cloud.inversion.quadratics import STIFF, Quadratics, carried_in_time, measured, summaries
@@ -33,6 +34,9 @@ class Lender:
     steadiness: np.ndarray
     clear: Mask
     dtype: np.dtype[np.void]
+
+    def kept(self) -> Float32:
+        return keep(self.fit)
 
     def lend(self, pixels: Int64, roles: Int64) -> Loans:
         fit, space = self.fit, self.fit.space

@@ -1,6 +1,6 @@
 """Runs the forward model for a fit, and turns its results into the pixels' normal equations."""
 
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 import numpy as np
 
@@ -26,12 +26,13 @@ from aerocomp_cloud.transfer.model import ForwardModel, band_kinds
 _SOLVER_BATCH = 32  # pixels, whose Jacobians should stay in the cache
 
 # A correction is renewed once the aerosol's logits have moved by this squared distance.
-_CORRECTION_REACH = 0.5
+_CORRECTION_REACH = 4.0
 
 
-class Fidelity(Enum):
+class Fidelity(IntEnum):
     """How the forward model is run."""
 
+    NONE = auto()
     ROUGH = auto()
     """With few streams, at a quarter of the cost."""
     CORRECTED = auto()

@@ -20,6 +20,7 @@ from aerocomp_cloud.inversion.fit import Fit
 from aerocomp_cloud.inversion.ground_kind import ground_kind, suit_priors
 from aerocomp_cloud.inversion.guess import first_guess, rough_reflectance
 from aerocomp_cloud.inversion.joint import Constraints
+from aerocomp_cloud.inversion.keeping import restore
 from aerocomp_cloud.inversion.lending import Lender, borrow
 from aerocomp_cloud.inversion.linearise import Lineariser
 from aerocomp_cloud.inversion.links import find_links, surface_kind
@@ -102,13 +103,15 @@ class Retrieval:
         borrowed: Loans | None = None,
         final: bool = True,
         diagnostics: bool = False,
+        kept: Float32 | None = None,
     ) -> Solution:
         """Invert pixels jointly.
 
         Elements of ``start`` that are NaN begin from the first guess. Pixels ``borrowed`` from other fits
         constrain these, and never run the forward model. Unless ``final``, the fit is rougher and gives only
         the state and a lender. ``diagnostics`` adds the ``covariance`` and ``averaging_kernel`` of the
-        `aerosol_names`, in their own units.
+        `aerosol_names`, in their own units. What an earlier fit of these pixels ``kept`` spares runs of the
+        forward model.
         """
         seconds, space, inversion = Stopwatch(), self.space, self.settings.inversion
         count = len(observations)
@@ -148,6 +151,9 @@ class Retrieval:
         fit = Fit(lineariser, among(usable, cloudy=True), state, free, surface_kind(places.land_fraction))
         with seconds.timing("halo exchange"):
             borrow(fit, loans)
+            if kept is not None and kept.size:
+                restore(fit, kept)
+        earlier = int(fit.evaluations.sum())
         links = fit.constraints.links
         loosen_links(fit.constraints, state, np.flatnonzero(warm[links.source] & warm[links.target]))
         schedule = Schedule(fit, inversion, partial(among, cloudy=False), usable, ~warm, final)
@@ -160,7 +166,7 @@ class Retrieval:
             results.fill(fit, self._smooth)
         sound = (usable & ~fit.failed)[:count]
         result = np.where(sound[:, None], state[:count, space.used], np.nan).astype(np.float32)
-        evaluations = int(fit.evaluations.sum())
+        evaluations = int(fit.evaluations.sum()) - earlier
         if final:
             return Solution(result, results.variables | {"state": result}, dict(seconds), evaluations)
         lender = Lender(fit, among_clear, places, steadiness, sound & ~suspect[:count], self.loan_type)

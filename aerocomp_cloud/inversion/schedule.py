@@ -15,8 +15,9 @@ from aerocomp_cloud.inversion.settings import InversionSettings
 _ROUGH_STEPS = 3
 # A pixel whose misfits are this many times the noise is tried again from other guesses.
 _POOR_FIT, _RESTART_STEPS = 1.6, 6
-# A fit that is not final, or that only decides something, stops at this many times the tolerance.
-_ROUGH_TOLERANCE = 4
+# A fit that is not final, or that only decides something, stops at this many times the tolerance, but
+# at no more than this chi-squared.
+_ROUGH_TOLERANCE, _ROUGHEST = 16, 2.0
 
 
 class Schedule:
@@ -39,7 +40,8 @@ class Schedule:
         self._settings, self._among_clear = settings, among_clear
         self._usable, self._cold, self._final = usable, cold, final
         self._everyone, self._free = fit.constraints, fit.free.copy()
-        self._tolerance = settings.tolerance * (1 if final else _ROUGH_TOLERANCE)
+        self._rough_tolerance = max(min(_ROUGH_TOLERANCE * settings.tolerance, _ROUGHEST), settings.tolerance)
+        self._tolerance = settings.tolerance if final else self._rough_tolerance
 
     def solve_clear(self, suspect: Mask, certain: Mask) -> Mask:
         """Solve the clear pixels, and return the suspects of cloud.
@@ -55,20 +57,19 @@ class Schedule:
             suspect = suspect | (fit.own & self._usable & (thick | certain))
             self._set_aside(suspect)
         fit.mend_links_in_time(self._cold | ~fit.own)
-        self._approach(self._cold if self._final else self._usable)
+        self._advance(self._usable)
         self._restart_poor_fits()
         # A rough fit sees cloud in thick aerosol too. Suspects without evidence join the clear pixels.
         if screening and (doubted := suspect & self._free).any():
             fit.relink(self._everyone, doubted)
             fit.mend_links_in_time(doubted)
-            self._approach(doubted)
+            self._advance(doubted)
             cleared = doubted & ~certain & ~self._evident_clouds(clouds.DOUBTFUL)
             suspect = suspect & ~cleared
             self._set_aside(suspect)
             fit.mend_links_in_time(cleared)
-            self._approach(cleared)
-        if self._final:
-            self._converge(self._usable)
+            self._advance(cleared)
+        self._converge(self._usable if self._final else self._cold)
         if screening and self._final and (hidden := self._evident_clouds(clouds.CONVINCING)).any():
             suspect, touched = suspect | hidden, fit.around(hidden, 1)
             self._set_aside(suspect)
@@ -80,18 +81,22 @@ class Schedule:
         if not (suspect & self._free).any():
             return False
         self._fit.relink(self._everyone, suspect & self._free)
-        self._approach(suspect & self._cold if self._final else suspect)
+        self._approach(suspect & self._cold)
         self._restart_poor_fits()
-        if self._final:
-            self._converge(suspect)
+        self._converge(suspect)
         return True
 
     def _converge(self, pixels: Mask) -> None:
         self._fit.converge(Fidelity.EXACT, pixels, self._settings.max_iterations, self._tolerance)
 
+    def _advance(self, pixels: Mask) -> None:
+        """Far enough to judge the fit."""
+        self._approach(pixels & self._cold)
+        self._converge(pixels & ~self._cold)
+
     def _approach(self, pixels: Mask) -> None:
-        tolerance = _ROUGH_TOLERANCE * self._settings.tolerance
-        self._fit.converge(Fidelity.CORRECTED, pixels, self._settings.max_iterations, tolerance)
+        """Cheap steps, whose Jacobians are too rough to end with: they leave the AOD 0.015 off."""
+        self._fit.converge(Fidelity.CORRECTED, pixels, self._settings.max_iterations, self._rough_tolerance)
 
     def _set_aside(self, suspect: Mask) -> None:
         self._fit.relink(self._among_clear(self._usable & ~suspect), self._free & ~suspect)
@@ -120,7 +125,7 @@ class Schedule:
             for name, volume in zip(("volume_fine", "volume_coarse"), volumes, strict=True):
                 space.assign(guess, name, volume)
             fit.jump(poor, guess)
-            fit.converge(Fidelity.ROUGH, poor, _RESTART_STEPS, _ROUGH_TOLERANCE * self._tolerance)
+            fit.converge(Fidelity.ROUGH, poor, _RESTART_STEPS, self._rough_tolerance)
             better = fit.noise_scale[poor] < 0.9 * least
             best[better], least[better] = fit.model.state[poor][better], fit.noise_scale[poor][better]
         fit.free |= others

@@ -45,6 +45,8 @@ class TileSolution:
     solved: int
     """Pixels that were free to move, those of the overlap included."""
     evaluations: int
+    kept: Float32
+    """The core's linearisations, for its next round. It has no columns if there are none."""
 
 
 def canonical_order(time: NDArray[Any], lat: NDArray[Any], lon: NDArray[Any]) -> NDArray[np.intp]:
@@ -143,6 +145,7 @@ def solve_tile(
     *,
     final: bool,
     diagnostics: bool = False,
+    kept: Float32 | None = None,
 ) -> TileSolution:
     """One round. ``halo`` holds what the tile's sources last offered it. A ``final`` one offers nothing."""
     borrowed = None
@@ -153,11 +156,11 @@ def solve_tile(
         solution = retrieval.solve(core.take(sample), start[sample], None, final)
         state, lender = forecast(retrieval.space, start, sample, solution.state), None
     else:
-        solution = retrieval.solve(core, start, borrowed, final, diagnostics)
+        solution = retrieval.solve(core, start, borrowed, final, diagnostics, kept)
         state, lender = solution.state, solution.lender
     solved = len(solution.state) + (0 if borrowed is None else int((borrowed["role"] >= Role.WHOLE).sum()))
     variables, seconds = solution.variables if final else None, dict(solution.seconds)
-    result = TileSolution(state, variables, {}, [], seconds, solved, solution.evaluations)
+    result = TileSolution(state, variables, {}, [], seconds, solved, solution.evaluations, state[:, :0])
     if final:
         return result
 
@@ -175,6 +178,8 @@ def solve_tile(
         if lender
         else held_loans(retrieval.loan_type, core.take(pixels), state[pixels])
     )
+    if lender:
+        result.kept = lender.kept()
     moved = np.ones(len(core), bool)
     if start is not None:
         # Errors cross a whole tile if it is narrow.

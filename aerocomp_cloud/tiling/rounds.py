@@ -206,6 +206,7 @@ def solve_in_rounds(
             settings,
             final=rounds.is_final(step),
             diagnostics=diagnostics,
+            kept=rounds.start(step).kept if step.round else None,
         )
         solved[step.round] += solution.solved
         result.evaluations += solution.evaluations

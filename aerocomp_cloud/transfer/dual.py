@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, register_model
 
 from aerocomp_cloud.common.jit import helper
-from aerocomp_cloud.common.simd import FLAGS, Vector, VectorModel, define, in_first_lane, spread
+from aerocomp_cloud.common.simd import FLAGS, LANES, Vector, VectorModel, define, in_first_lane, spread
 
 Number: TypeAlias = Any
 Numbers: TypeAlias = Any
@@ -102,6 +102,17 @@ def unknown(_: Any, number: Any, lane: Any) -> Any:
 
 
 @intrinsic
+def derivatives(_: Any, dual: Any) -> Any:
+    """All of them as a plain vector, which ends with a zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        shifted = ir.Constant(ir.VectorType(_FIRST.type, WIDTH), list(range(1, WIDTH + 1)))
+        return builder.shuffle_vector(args[0], ir.Constant(_DUAL.llvm, None), shifted)
+
+    return Vector(types.float32, WIDTH)(dual), generate
+
+
+@intrinsic
 def derivative(_: Any, dual: Any, lane: Any) -> Any:
     return types.float32(dual, lane), lambda _, builder, __, args: builder.extract_element(*args)
 
@@ -142,3 +153,27 @@ def laid_over(_: Any, buffer: Any, start: Any, like: Any, shape: Any) -> Any:
         return array._getvalue()
 
     return result(buffer, types.intp, like, types.UniTuple(types.intp, len(shape))), generate
+
+
+@intrinsic
+def per_vector(_: Any, like: Any) -> Any:
+    """How many numbers of this kind make one element of `in_vectors`."""
+    return types.intp(like), lambda context, *_: context.get_constant(types.intp, 1 if like == _DUAL else LANES)
+
+
+@intrinsic
+def in_vectors(_: Any, matrix: Any) -> Any:
+    """A matrix with its rows cut into vectors, for what is linear in them. A dual is a vector already."""
+    count = 1 if matrix.dtype == _DUAL else LANES
+    result = matrix if count == 1 else matrix.copy(dtype=Vector(matrix.dtype, LANES))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        given, array = context.make_array(matrix)(context, builder, args[0]), context.make_array(result)(context, builder)
+        (rows, columns), (row, step) = (cgutils.unpack_tuple(builder, one) for one in (given.shape, given.strides))
+        size = builder.mul(step, step.type(count))
+        first = builder.bitcast(given.data, context.get_data_type(result.dtype).as_pointer())
+        shape = [rows, builder.udiv(columns, columns.type(count))]
+        context.populate_array(array, data=first, shape=shape, strides=[row, size], itemsize=size, meminfo=None)
+        return array._getvalue()
+
+    return result(matrix), generate

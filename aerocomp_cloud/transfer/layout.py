@@ -91,7 +91,8 @@ class SurfaceTable(NamedTuple):
     """Fourier terms of each surface kernel, for light that is diffuse on one side of the reflection."""
 
     diffuse: Float32
-    """(kernel, m, zenith, channel out, channel in, direction): diffuse light into one zenith angle."""
+    """(kernel, m, zenith, element): diffuse light into one zenith angle. The elements run over the channel
+    that comes in, its direction and the channel that goes out, and are padded to whole vectors."""
     beam: Float32
     """(kernel, m, zenith, channel, direction): a beam from one zenith angle into the directions."""
     elements: Int64
@@ -139,3 +140,5 @@ class Work(NamedTuple):
     harmonics: Float32
     """(2, view): cos and sin of m times the azimuth."""
     lanes: Float32
+    reflection: Float32
+    """One zenith angle's row of `SurfaceTable.diffuse`."""

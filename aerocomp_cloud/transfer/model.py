@@ -10,6 +10,7 @@ from aerocomp_cloud.common.arrays import Float32, Float64, Floating, Int64
 from aerocomp_cloud.common.simd import LANES
 from aerocomp_cloud.transfer import layout, scratch, solver
 from aerocomp_cloud.transfer.aerosol import bin_rows
+from aerocomp_cloud.transfer.dual import WIDTH
 from aerocomp_cloud.transfer.geometry import view_geometry
 from aerocomp_cloud.transfer.layout import ParticleTable, Scenes
 from aerocomp_cloud.transfer.quadrature import build_quadrature
@@ -100,7 +101,8 @@ class ForwardModel:
     ) -> tuple[Float64, Float32]:
         """`linearise`, with the derivatives in the order of ``wanted.places``, and zeros after them."""
         stokes = np.zeros((*scenes.views.shape, scenes.geometry.shape[3], 3))
-        jacobian = np.zeros((*stokes.shape, (wanted.total.max() // LANES + 1) * LANES), np.float32)
+        columns = max((wanted.total.max() // LANES + 1) * LANES, WIDTH)
+        jacobian = np.zeros((*stokes.shape, columns), np.float32)
         memory = scratch.allocate(self._quadrature, stokes.shape[2], self.parameter_count)
         differentiate = solver.radiances_and_jacobians(*_compiled_sizes(memory))
         differentiate(

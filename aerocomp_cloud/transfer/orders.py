@@ -11,7 +11,7 @@ from math import sqrt
 from aerocomp_cloud.common.arrays import Float32
 from aerocomp_cloud.common.jit import helper
 from aerocomp_cloud.transfer.atmosphere import decay
-from aerocomp_cloud.transfer.dual import Number, Numbers, constant, reciprocal, value
+from aerocomp_cloud.transfer.dual import Number, Numbers, constant, in_vectors, reciprocal, value
 from aerocomp_cloud.transfer.layout import Quadrature, SurfaceTable, Work
 from aerocomp_cloud.transfer.surface import diffuse_from_beam, reflect_diffuse
 
@@ -24,23 +24,19 @@ Line = tuple[Number, Number]
 def multiply(
     matrix: Float32, rows: tuple[int, int], inner: tuple[int, int], right: Numbers, out: Numbers
 ) -> None:
-    """``out[rows] = matrix[rows, inner] @ right[inner]``, for an even number of rows and columns.
+    """``out[rows] = matrix[rows, inner] @ right[inner]``, for an even number of rows.
 
-    This is the solver's hottest loop. Blocks of two by two keep eight vector sums in registers.
+    This is the solver's hottest loop. The sums of two rows of duals fill half the registers of AVX2.
     """
-    zero = constant(right[0, 0], 0.0)
-    for row in range(rows[0] >> 1, (rows[1] + 1) >> 1):
+    vectors, sums, first = in_vectors(right), in_vectors(out), max(inner[0], 0)
+    for row in range(max(rows[0] >> 1, 0), (rows[1] + 1) >> 1):
         upper, lower = matrix[2 * row], matrix[2 * row + 1]
-        for pair in range(right.shape[1] >> 1):
-            a = b = c = d = zero
-            for k in range(max(inner[0], 0), inner[1]):
-                mean, slope = right[k, 2 * pair], right[k, 2 * pair + 1]
-                a += mean * upper[k]
-                b += slope * upper[k]
-                c += mean * lower[k]
-                d += slope * lower[k]
-            out[2 * row, 2 * pair], out[2 * row, 2 * pair + 1] = a, b
-            out[2 * row + 1, 2 * pair], out[2 * row + 1, 2 * pair + 1] = c, d
+        for column in range(vectors.shape[1]):
+            a, b = vectors[first, column] * upper[first], vectors[first, column] * lower[first]
+            for k in range(first + 1, inner[1]):
+                a += vectors[k, column] * upper[k]
+                b += vectors[k, column] * lower[k]
+            sums[2 * row, column], sums[2 * row + 1, column] = a, b
 
 
 @helper
@@ -142,7 +138,7 @@ def _scatter(m: int, channels: int, work: Work) -> None:
     """Turn the moments of radiance into those of the next order's source, and add them to the sum."""
     moments = work.moments
     for l in range(max(m, 0), moments.shape[1]):
-        for layer in range(moments.shape[2] >> 1):
+        for layer in range(len(work.passage)):
             top = 2 * layer
             light = moments[0, l, top], moments[0, l, top + 1]
             source = _times(work, top, l, 0, light)
@@ -167,7 +163,7 @@ def _scatter_beam(m: int, sun: Float32, work: Work) -> None:
     """Start ``work.moments`` with the source of the first order, and the sums with nothing."""
     moments, zero = work.moments, constant(work.depth[0], 0.0)
     for l in range(max(m, 0), moments.shape[1]):
-        for layer in range(moments.shape[2] >> 1):
+        for layer in range(len(work.passage)):
             top = 2 * layer
             light = work.sunbeam[top] * (sun[l] / 4), work.sunbeam[top + 1] * (sun[l] / 4)
             source, polarised = _times(work, top, l, 0, light), _times(work, top, l, 3, light)
@@ -257,7 +253,7 @@ def sum_orders(
         tail = ratio * reciprocal(1.0 - ratio)
         for channel in range(channels):
             for l in range(m if channel == 0 else max(m, 2), terms):
-                for column in range(work.moments.shape[2]):
+                for column in range(len(work.sunbeam)):
                     work.summed[channel, l, column] += work.moments[channel, l, column] * tail
         for channel in range(3):
             for node in range(edge.shape[2]):

@@ -7,7 +7,7 @@ import numpy as np
 from aerocomp_cloud.common.arrays import Float32, Int64
 from aerocomp_cloud.common.jit import helper, kernel
 from aerocomp_cloud.common.simd import LANES
-from aerocomp_cloud.transfer.dual import WIDTH, Number, Numbers, dual_zero, laid_over
+from aerocomp_cloud.transfer.dual import WIDTH, Number, Numbers, dual_zero, laid_over, per_vector
 from aerocomp_cloud.transfer.layout import MAX_SURFACE_KERNELS, Quadrature, Work
 
 _CACHE_LINE_BYTES = 64
@@ -49,6 +49,7 @@ def lay_out(scratch: Scratch, like: Number, fixed_terms: int, fixed_layers: int)
     parameters, views, terms, layers, depth_nodes = scratch.sizes
     terms, layers = fixed_terms or terms, fixed_layers or layers
     columns, nodes, channels, single = 2 * layers, terms // 2, 3, np.float32(0)
+    padded = -(-columns // per_vector(like)) * per_vector(like)
     scratch.used[0] = 0
 
     def take(kind: Number, shape: tuple[int, ...]) -> Numbers:
@@ -66,15 +67,15 @@ def lay_out(scratch: Scratch, like: Number, fixed_terms: int, fixed_layers: int)
         scatter=take(like, (columns, terms, 4)),
         passage=take(like, (layers, nodes, 6)),
         sunbeam=take(like, (columns,)),
-        field=take(like, (channels, terms, columns)),
-        moments=take(like, (channels, terms, columns)),
-        summed=take(like, (channels, terms, columns)),
+        field=take(like, (channels, terms, padded)),
+        moments=take(like, (channels, terms, padded)),
+        summed=take(like, (channels, terms, padded)),
         previous=take(like, (layers, 2)),
         edge=take(like, (3, channels, nodes)),
         weights=take(like, (MAX_SURFACE_KERNELS,)),
         # Products run over pairs of rows, so an odd number of views needs one more.
         view_source=take(like, (channels, views + 1, columns)),
-        view_term=take(like, (channels, views + 1, columns)),
+        view_term=take(like, (channels, views + 1, padded)),
         view_ground=take(like, (views, channels)),
         reflectance=take(like, (views, 2)),
         stokes=take(like, (views, channels)),
@@ -82,4 +83,5 @@ def lay_out(scratch: Scratch, like: Number, fixed_terms: int, fixed_layers: int)
         basis=take(single, (channels, views + 2, terms)),
         harmonics=take(single, (2, views)),
         lanes=take(single, (LANES,)),
+        reflection=take(single, (channels * channels * nodes + LANES,)),
     )

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from aerocomp_cloud.common.arrays import Float32, Float64, Int64
 from aerocomp_cloud.common.jit import helper, kernel
+from aerocomp_cloud.common.simd import store
 from aerocomp_cloud.transfer.aerosol import mix_aerosol
 from aerocomp_cloud.transfer.atmosphere import build_layers, scatter_once
 from aerocomp_cloud.transfer.cloud import cover
-from aerocomp_cloud.transfer.dual import DERIVATIVES, constant, derivative, dual_zero, unknown, value
+from aerocomp_cloud.transfer.dual import DERIVATIVES, constant, derivative, derivatives, dual_zero, unknown, value
 from aerocomp_cloud.transfer.layout import ParticleTable, Quadrature, Scenes, SurfaceTable, Work
 from aerocomp_cloud.transfer.scratch import Scratch, lay_out
 from aerocomp_cloud.transfer.surface import reflect_beam, weigh_kernels
@@ -104,8 +105,11 @@ def _differentiate(
                         if whole:
                             stokes[pixel, band, view, component] = value(found)
                         out = jacobian[pixel, band, view, component, done:]
-                        for lane in range(len(chosen)):
-                            out[lane] = derivative(found, lane + 1)
+                        if done == 0:
+                            store(out, (0,), derivatives(found))
+                        else:
+                            for lane in range(len(chosen)):
+                                out[lane] = derivative(found, lane + 1)
                 done, unsolved = done + len(chosen), False
 
 

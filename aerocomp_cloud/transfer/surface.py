@@ -6,6 +6,7 @@ from numba import float32
 
 from aerocomp_cloud.common.arrays import Float32
 from aerocomp_cloud.common.jit import helper
+from aerocomp_cloud.common.simd import LANES, load, store
 from aerocomp_cloud.transfer import layout
 from aerocomp_cloud.transfer.dual import Number, Numbers, chain, constant, value
 from aerocomp_cloud.transfer.layout import SurfaceTable, Work
@@ -113,29 +114,30 @@ def reflect_diffuse(
 
     ``coming`` and ``going`` are the numbers of channels that the light has and that are wanted.
     """
-    row, onward = _between(table, zenith)
+    (row, onward), nodes = _between(table, zenith), down.shape[1]
     first = second = third = zero = constant(down[0, 0], 0.0)
     for place in range(kernels):
         kernel = work.kernels[place]
         elements = table.elements[kernel]
         if m >= table.terms[kernel] or (elements == layout.POLARISING and going == 1):
             continue
-        near, far = table.diffuse[kernel, m, row], table.diffuse[kernel, m, row + 1]
+        near, far, shares = table.diffuse[kernel, m, row], table.diffuse[kernel, m, row + 1], work.reflection
+        channels = coming if elements == layout.FULL else 1
+        for at in range(0, 3 * channels * nodes, LANES):
+            store(shares, (at,), load(near, (at,)) + (load(far, (at,)) - load(near, (at,))) * onward)
         one = two = three = zero
-        for channel in range(coming if elements == layout.FULL else 1):
-            for node in range(down.shape[1]):
-                light = down[channel, node]
-                one += light * _lean(near, far, onward, 0, channel, node)
-                if going > 1 and elements != layout.UNPOLARISED:
-                    two += light * _lean(near, far, onward, 1, channel, node)
-                    three += light * _lean(near, far, onward, 2, channel, node)
-        first += work.weights[place] * one
         if going > 1 and elements != layout.UNPOLARISED:
+            for channel in range(channels):
+                for node in range(nodes):
+                    light, at = down[channel, node], 3 * (channel * nodes + node)
+                    one += light * shares[at]
+                    two += light * shares[at + 1]
+                    three += light * shares[at + 2]
             second += work.weights[place] * two
             third += work.weights[place] * three
+        else:
+            for channel in range(channels):
+                for node in range(nodes):
+                    one += down[channel, node] * shares[3 * (channel * nodes + node)]
+        first += work.weights[place] * one
     return first, second, third
-
-
-@helper
-def _lean(near: Float32, far: Float32, onward: float, going: int, coming: int, node: int) -> float:
-    return near[going, coming, node] + onward * (far[going, coming, node] - near[going, coming, node])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aerocomp_cloud.common.simd import LANES
 from aerocomp_cloud.transfer.layout import FULL, GLOSSY, POLARISING, UNPOLARISED, SurfaceTable
 from aerocomp_cloud.transfer.settings import SurfaceSettings
 from aerocomp_cloud.transfer.surfaces.directions import Directions
@@ -27,14 +28,15 @@ def tabulate_surface(settings: SurfaceSettings, nodes: int, terms: int) -> Surfa
             (GLOSSY if model.elements == POLARISING and settings.gloss else model.elements, kernels)
         )
     stokes = np.concatenate([kernels for _, kernels in groups])
-    diffuse = np.einsum("ao,kmzoin,ib->kmzabn", _CHANNELS, stokes, np.linalg.inv(_CHANNELS), optimize=True)
+    diffuse = np.einsum("ao,kmzoin,ib->kmzbna", _CHANNELS, stokes, np.linalg.inv(_CHANNELS), optimize=True)
     # By reciprocity, a beam's reflection is the first row read backwards, with U reversed.
     beam = np.einsum("ai,kmzin->kmzan", _CHANNELS * [1, 1, -1], stokes[:, :, :, 0]) / directions.node_weight
     elements = np.concatenate([np.full(len(kernels), kind) for kind, kernels in groups])
     # Land reflects smoothly, so its higher terms count only when the solver resolves much more.
     needed = np.where(elements == FULL, terms, min(terms, max(3, nodes - 1)))
     needed[0] = 1
-    diffuse = diffuse * 2 * directions.node_mu
+    diffuse = (diffuse * 2 * directions.node_mu[:, None]).reshape(*diffuse.shape[:3], -1)
+    diffuse = np.pad(diffuse, [(0, 0)] * 3 + [(0, -diffuse.shape[3] % LANES)])
     return SurfaceTable(
         diffuse=np.ascontiguousarray(diffuse, np.float32),
         beam=np.ascontiguousarray(beam, np.float32),

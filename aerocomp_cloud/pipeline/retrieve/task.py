@@ -230,10 +230,11 @@ def _solve(
     core, schema = unpack(records, l1.instrument), result_schema(job.settings, l1.instrument)
     if not (own_rows := originals(core, granule) == np.arange(len(core))).all():
         core = core.take(own_rows)
-    retrieval, start, halo, tally = _retrieval(job.settings, core), None, [], {}
+    retrieval, start, kept, halo, tally = _retrieval(job.settings, core), None, None, [], {}
     if order.start:
         own, *offered = job.work.read_ranges([order.start, *order.halo])
-        start = np.frombuffer(own, np.float32).reshape(len(core), -1)
+        rows = np.frombuffer(own, np.float32).reshape(len(core), -1)
+        start, kept = np.split(rows, retrieval.loan_type["state"].shape, 1)
         halo = [np.frombuffer(_CODEC.decode(packed), retrieval.loan_type) for packed in offered]
     elif earlier:
         start = starting_states(core, *earlier)
@@ -244,7 +245,7 @@ def _solve(
         tally |= {} if order.start else count_gaps(maps, core)
     began = time.thread_time()
     solution = solve_tile(
-        retrieval, order.tile, core, start, halo, order.recipients, job.tiling, final=order.final
+        retrieval, order.tile, core, start, halo, order.recipients, job.tiling, final=order.final, kept=kept
     )
     counts = tally | {"kernel_seconds": time.thread_time() - began, "solved_pixels": solution.solved}
     return _write(job.work, order, core, solution, schema, counts)
@@ -264,7 +265,7 @@ def _write(
         body.extend(data)
         return [len(body) - len(data), len(body)]
 
-    state = b"" if order.final else solution.state.tobytes()
+    state = b"" if order.final else np.hstack([solution.state, solution.kept]).tobytes()
     header: dict[str, Any] = {"state": add(state)[1], "offers": [], "pieces": None, "tally": tally}
     for recipient, moved, count in solution.movement:
         packed = _CODEC.encode(solution.offers[recipient].view(np.uint16))
