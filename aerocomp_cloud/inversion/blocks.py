@@ -1,13 +1,16 @@
 """The diagonal blocks of the normal matrix: one square per pixel, over the unknowns that it has."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from aerocomp_cloud.common.arrays import Float32, Float64, Int64, Mask
 from aerocomp_cloud.common.jit import helper
 from aerocomp_cloud.common.simd import LANES, load, store, zeros
 
+_BATCH = 256
 # From element 0 or 4 on: zeros for the lanes of four pivots that start there.
 _BESIDE_PIVOTS = np.array([0.0, 0, 0, 0, 1, 1, 1, 1, 0, 0, 0, 0])
 
@@ -19,7 +22,7 @@ class Blocks(NamedTuple):
     """By pixel: the first unknown that the block spans."""
     size: Int64
     offset: Int64
-    curvature: Float64
+    curvature: Float32
     """J' W J of the measurements."""
     inverse: Float32
     """See `joint.factor_blocks`."""
@@ -32,7 +35,21 @@ def allocate_blocks(active: Mask) -> Blocks:
     size = np.where(active.any(1), last - first, 0)
     ends = np.cumsum(size * size)
     room = int(ends[-1]) if len(ends) else 0
-    return Blocks(first, size, ends - size * size, np.zeros(room), np.zeros(room, np.float32))
+    return Blocks(first, size, ends - size * size, *(np.zeros(room, np.float32) for _ in range(2)))
+
+
+def alike(blocks: Blocks, pixels: Int64) -> Iterator[tuple[Int64, slice]]:
+    """Batches of places among the ``pixels``, with the unknowns that their blocks span, if they have any."""
+    spans = np.column_stack([blocks.first[pixels], blocks.size[pixels]])
+    for first, size in np.unique(spans[spans[:, 1] > 0], axis=0).tolist():
+        chosen = np.flatnonzero((spans == (first, size)).all(1))
+        for start in range(0, len(chosen), _BATCH):
+            yield chosen[start : start + _BATCH], slice(first, first + size)
+
+
+def curvatures(blocks: Blocks, size: int) -> Float32:
+    """A view whose row at the ``offset`` of a block of this size is its curvature."""
+    return sliding_window_view(blocks.curvature, size**2, writeable=True)
 
 
 @helper

@@ -41,7 +41,7 @@ def free_estimate(
     return fraction_of(space, state) * whole / measured, slope / np.sqrt(measured)
 
 
-def is_cloud(fraction: Float64, sigma: Float64, evidence: float) -> Mask:
+def is_cloud(fraction: Float64, sigma: Float64, evidence: Float64) -> Mask:
     return (fraction > evidence * sigma) & (fraction > _SMALLEST_FRACTION)
 
 

@@ -104,7 +104,9 @@ def _precondition(
             store(force, (at,), load(residual, (pixel, at)))
             store(out, (pixel, at), zeros(out))
         if place > head:
-            _add_pull(constraints, precision, chains.onward[place - 1], out[chains.pixel[place - 1]], 1, force)
+            _add_pull(
+                constraints, precision, chains.onward[place - 1], out[chains.pixel[place - 1]], 1, force
+            )
         _add_product(blocks, pixel, force, (first, last), out[pixel])
         product = zeros(out)
         for at in range(first, last, LANES):
@@ -152,7 +154,10 @@ def _iterate(
     direction, stiffened, pushed = vectors[3], vectors[4], vectors[5]
     size = enough = 0.0
     for iteration in range(limits.iterations):
-        before, size = size, _precondition(blocks, constraints, precision, chains, residual, scratch, smoothed)
+        before, size = (
+            size,
+            _precondition(blocks, constraints, precision, chains, residual, scratch, smoothed),
+        )
         if iteration == 0:
             enough = max(limits.relative * size, limits.absolute)
         elif not size > enough:

@@ -16,7 +16,7 @@ from aerocomp_cloud.inversion.links import IN_TIME
 from aerocomp_cloud.inversion.misfit import BANDS
 from aerocomp_cloud.inversion.normal_equations import Linearisation
 
-_BATCH = 2048  # pixels in one call of NumPy
+_BATCH = 512  # pixels in one call of NumPy
 _TRUST_RADIUS = 1.5  # in each logit
 _LARGEST_LOGIT = 14.0
 COLD_DAMPING, _WARM_DAMPING = 0.3, 0.01
@@ -74,6 +74,8 @@ class Fit:
         self.fidelity = np.full(pixels, Fidelity.NONE)
         """Of each pixel's linearisation."""
         self.failed = np.zeros(pixels, bool)
+        self.doubted = np.zeros(pixels, bool)
+        """Whether each pixel has ever been a suspect of cloud."""
         self.unconverged = np.zeros(pixels, bool)
 
     @property
@@ -161,7 +163,8 @@ class Fit:
 
     def _quadratic_forms(self, pixels: Int64) -> Float64:
         forms = np.empty((len(pixels), 3))
-        normal_equations.quadratic_forms(self.model, pixels, self.state, np.empty(self.space.width), forms)
+        step = np.empty(self.space.width, np.float32)
+        normal_equations.quadratic_forms(self.model, pixels, self.state, step, forms)
         return forms.T
 
     def _evaluate(self, fidelity: Fidelity, stale: Int64) -> None:
@@ -208,7 +211,9 @@ class Fit:
             self._give_up(pixels[broken])
             return self._step(pixels[~broken], tolerance)
         limits = Limits(_JOINT_ITERATIONS, _JOINT_RESIDUAL, _JOINT_RESIDUAL * tolerance * len(pixels))
-        self.state[pixels] += solve_jointly(self.model.blocks, self.constraints, chains, descent, limits)[pixels]
+        self.state[pixels] += solve_jointly(self.model.blocks, self.constraints, chains, descent, limits)[
+            pixels
+        ]
 
     def _factor(self, pixels: Int64, damping: Float64) -> tuple[Chains, Float32]:
         chains, descent = chains_of(self.constraints.links, pixels), np.zeros_like(self.state, np.float32)

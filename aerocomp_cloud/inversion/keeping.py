@@ -3,15 +3,12 @@
 Unlike loans they stay in single precision, since the results' errors may come from them.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Float32, Int64
+from aerocomp_cloud.common.arrays import Float32
+from aerocomp_cloud.inversion.blocks import alike, curvatures
 from aerocomp_cloud.inversion.fit import Fit
 from aerocomp_cloud.inversion.linearise import Fidelity
-
-_BATCH = 256
 
 
 def keep(fit: Fit) -> Float32:
@@ -21,12 +18,12 @@ def keep(fit: Fit) -> Float32:
     size = blocks.size[own].max(initial=0)
     vectors = 2 + fit.model.forces.shape[1]
     rows = np.zeros((len(own), numbers.shape[1] + vectors * size + size * (size + 1) // 2), np.float32)
-    for pixels, span in _alike(fit, own[fit.fidelity[own] == Fidelity.EXACT]):
+    for pixels, span in alike(blocks, own):
         row, column = np.tril_indices(size := span.stop - span.start)
         parts = [
             numbers[pixels],
             *(one[pixels, ..., span].reshape(len(pixels), -1) for one in _vectors(fit)),
-            blocks.curvature[blocks.offset[pixels, None] + row * size + column],
+            curvatures(blocks, size)[blocks.offset[pixels]].take(row * size + column, 1),
         ]
         rows[pixels, : sum(part.shape[1] for part in parts)] = np.hstack(parts)
     return rows
@@ -35,28 +32,20 @@ def keep(fit: Fit) -> Float32:
 def restore(fit: Fit, rows: Float32) -> None:
     """Give a new fit of the same own pixels what `keep` gave."""
     blocks = fit.model.blocks
-    for pixels, span in _alike(fit, np.flatnonzero(rows[:, 0])):
+    for batch, span in alike(blocks, np.arange(len(rows))):
+        if not len(pixels := batch[rows[batch, 0] != Fidelity.NONE]):
+            continue
         rest, size = rows[pixels], span.stop - span.start
         for one in (*_numbers(fit), *(vector[..., span] for vector in _vectors(fit))):
             part, rest = np.split(rest, [one[0].size], 1)
             one[pixels] = part.reshape(-1, *one.shape[1:])
         low, high = np.sort(np.indices((size, size)).reshape(2, -1), 0)
-        squares = blocks.offset[pixels, None] + np.arange(size**2)
-        blocks.curvature[squares] = rest[:, high * (high + 1) // 2 + low]
+        curvatures(blocks, size)[blocks.offset[pixels]] = rest.take(high * (high + 1) // 2 + low, 1)
 
 
 def _numbers(fit: Fit) -> tuple[np.ndarray, ...]:
-    return fit.fidelity, fit.evaluations, fit.damping, fit.model.cost, fit.model.scales
+    return fit.fidelity, fit.doubted, fit.evaluations, fit.damping, fit.model.cost, fit.model.scales
 
 
 def _vectors(fit: Fit) -> tuple[np.ndarray, ...]:
     return fit.model.state, fit.model.descent, fit.model.forces
-
-
-def _alike(fit: Fit, pixels: Int64) -> Iterator[tuple[Int64, slice]]:
-    """Batches of pixels whose blocks span the same unknowns."""
-    spans = np.column_stack([fit.model.blocks.first[pixels], fit.model.blocks.size[pixels]])
-    for first, size in np.unique(spans[spans[:, 1] > 0], axis=0).tolist():
-        chosen = pixels[(spans == (first, size)).all(1)]
-        for start in range(0, len(chosen), _BATCH):
-            yield chosen[start : start + _BATCH], slice(first, first + size)

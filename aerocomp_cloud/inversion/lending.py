@@ -11,6 +11,7 @@ import numpy as np
 
 from aerocomp_cloud.common.arrays import Float32, Int64, Mask
 from aerocomp_cloud.common.observations import Observations
+from aerocomp_cloud.inversion.blocks import curvatures
 from aerocomp_cloud.inversion.constraints import unknowns_of
 from aerocomp_cloud.inversion.fit import Fit
 from aerocomp_cloud.inversion.joint import Constraints
@@ -109,9 +110,7 @@ def borrow(fit: Fit, loans: Loans) -> None:
         block[:, unknowns[:, None] - first, unknowns - first] = (
             product[:, :count] - space.prior_precision[np.ix_(unknowns, unknowns)]
         )
-        model.blocks.curvature[model.blocks.offset[pixels, None] + np.arange(size**2)] = block.reshape(
-            len(rows), -1
-        )
+        curvatures(model.blocks, size)[model.blocks.offset[pixels]] = block.reshape(len(rows), -1)
         model.descent[pixels[:, None], unknowns] = loans["descent"][rows][:, unknowns - space.used.start]
         pulls = np.zeros((len(rows), forces, space.width), np.float32)
         pulls[..., unknowns] = product[:, count:]

@@ -32,7 +32,7 @@ _CORRECTION_REACH = 4.0
 class Fidelity(IntEnum):
     """How the forward model is run."""
 
-    NONE = auto()
+    NONE = 0
     ROUGH = auto()
     """With few streams, at a quarter of the cost."""
     CORRECTED = auto()

@@ -7,14 +7,16 @@ with its aerosol eliminated by a Schur complement, and each link in time forgets
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
-from aerocomp_cloud.common.arrays import Float64, Int64
+from aerocomp_cloud.common.arrays import Float64, Int64, Mask
+from aerocomp_cloud.common.jit import kernel
+from aerocomp_cloud.inversion.blocks import add_row, alike, clear, copy_block, curvatures
 from aerocomp_cloud.inversion.errors import prior_errors
 from aerocomp_cloud.inversion.fit import Fit
-from aerocomp_cloud.inversion.joint import Constraints
+from aerocomp_cloud.inversion.joint import Constraints, tie_shape_to_dust
 from aerocomp_cloud.inversion.links import IN_TIME
+from aerocomp_cloud.inversion.normal_equations import Linearisation
 from aerocomp_cloud.inversion.state import StateSpace
 
 STIFF = 1e6
@@ -43,14 +45,11 @@ def measured(fit: Fit, pixels: Int64) -> Quadratics:
     """The measurements' term, over the state's whole width. A pixel without a linearisation is stiff."""
     model, blocks, width = fit.model, fit.model.blocks, fit.space.width
     curvature = np.zeros((len(pixels), width, width))
-    spans = np.column_stack([blocks.first[pixels], blocks.size[pixels]])
-    for first, size in np.unique(spans, axis=0).tolist():
-        rows, span = np.flatnonzero((spans == (first, size)).all(1)), slice(first, first + size)
-        if size:
-            squares = sliding_window_view(blocks.curvature, size**2)[blocks.offset[pixels[rows]]]
-            curvature[rows, span, span] = squares.reshape(-1, size, size)
-        else:
-            curvature[rows] = STIFF * np.eye(width)
+    curvature[blocks.size[pixels] == 0] = STIFF * np.eye(width)
+    for rows, span in alike(blocks, pixels):
+        size = span.stop - span.start
+        squares = curvatures(blocks, size)[blocks.offset[pixels[rows]]]
+        curvature[rows, span, span] = squares.reshape(-1, size, size)
     descent = model.descent[pixels, None] - (fit.state[pixels] - model.state[pixels])[:, None] @ curvature
     pulls = np.concatenate([descent, model.forces[pixels], fit.prior_forces[pixels]], 1)
     return Quadratics(curvature, pulls.swapaxes(1, 2))
@@ -83,6 +82,60 @@ def summaries(fit: Fit, constraints: Constraints, past: Int64, future: Int64) ->
     ]
 
 
+@kernel
+def _eliminate(
+    model: Linearisation,
+    constraints: Constraints,
+    state: Float64,
+    stiffness: Float64,
+    pixels: Int64,
+    pulls: Float64,
+    unknowns: tuple[Int64, Int64],
+    work: tuple[Float64, Mask],
+    out: Float64,
+) -> None:
+    """Gaussian elimination of the first set of ``unknowns``. The ``pulls`` are further rows of the matrix."""
+    (rest, carried), (square, gone), blocks, width = unknowns, work, model.blocks, state.shape[1]
+    for place, pixel in enumerate(pixels):
+        first, last = blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel]
+        clear(square)
+        copy_block(blocks, blocks.curvature, pixel, square)
+        for column in range(pulls.shape[1]):
+            add_row(square, width + column, pulls[place], column, 1.0, first, last)
+        for row in range(max(first, 0), last):
+            add_row(square, width, square, row, model.state[pixel, row] - state[pixel, row], first, last)
+        for row in rest:
+            add_row(
+                square,
+                row,
+                constraints.prior_precision,
+                row,
+                constraints.prior_share[pixel, row],
+                first,
+                last,
+            )
+            square[row, row] += stiffness[pixel, row]
+        dust, spheres, _ = constraints.dust_shape
+        pull = tie_shape_to_dust(constraints, state[pixel], constraints.prior_share[pixel, dust], square)
+        square[width, dust] += pull
+        square[width, spheres] += pull
+        for row in range(len(square)):
+            gone[row] = row < first or last <= row < width
+        for pivot in rest:
+            if not gone[pivot]:
+                gone[pivot], inverse = True, 1 / square[pivot, pivot]
+                for row in range(len(square)):
+                    if not gone[row]:
+                        add_row(square, row, square, pivot, -square[row, pivot] * inverse, first, last)
+        for row, unknown in enumerate(carried):
+            for column, other in enumerate(carried):
+                out[place, row, column] = square[unknown, other]
+            for column in range(pulls.shape[1]):
+                out[place, row, len(carried) + column] = square[width + column, unknown]
+            if first == last:
+                out[place, row, row] = STIFF
+
+
 class _Chains:
     """Some pixels' quadratics in the unknowns that links in time carry."""
 
@@ -96,7 +149,7 @@ class _Chains:
         self.own = np.empty((len(pixels), size, size + columns))
         """(row, unknown, column): the curvature and then the pulls."""
         for start in range(0, len(pixels), _BATCH):
-            self.own[start : start + _BATCH] = self._eliminated(pixels[start : start + _BATCH])
+            self._eliminate(pixels[start : start + _BATCH], self.own[start : start + _BATCH])
 
     def _in_space(self) -> tuple[Float64, Float64]:
         """(pixel, unknown): the resisting weight of the links in space, and their pull."""
@@ -130,20 +183,23 @@ class _Chains:
         terms[..., len(unknowns)] += self.pull[at]
         return terms
 
-    def _eliminated(self, pixels: Int64) -> Float64:
-        space, carried, found = self.fit.space, self.carried, measured(self.fit, pixels)
-        rest = np.setdiff1d(np.arange(space.width)[space.used], carried)
-        inner = np.concatenate(found.of(rest), 2) + self._a_priori(pixels, rest)
-        dust, spheres, precision = self.constraints.dust_shape
-        tied = np.isin(rest, (dust, spheres))
-        excess = -(self.fit.state[pixels, dust] + self.fit.state[pixels, spheres])
-        weight = precision * self.constraints.prior_share[pixels, dust] * (excess > 0)
-        inner[..., : len(rest)] += weight[:, None, None] * np.outer(tied, tied)
-        inner[..., len(rest)] += np.outer(weight * excess, tied)
-        across = found.curvature[:, rest[:, None], carried]
-        gain = np.linalg.solve(inner[..., : len(rest)], across).swapaxes(1, 2)
-        return np.concatenate(found.of(carried), 2) - gain @ np.concatenate(
-            [across, inner[..., len(rest) :]], 2
+    def _eliminate(self, pixels: Int64, out: Float64) -> None:
+        """Fill ``out`` with the measurements' term, less what the other unknowns can take up of it."""
+        fit, constraints, width = self.fit, self.constraints, self.fit.space.width
+        rest = np.setdiff1d(np.arange(width)[fit.space.used], self.carried)
+        pulls = np.concatenate(
+            [fit.model.descent[pixels, None], fit.model.forces[pixels], fit.prior_forces[pixels]], 1
+        )
+        share, away = constraints.prior_share[pixels][:, rest], constraints.prior[pixels] - fit.state[pixels]
+        pulls[:, 0, rest] += (
+            share * (away @ constraints.prior_precision[:, rest]) + self.pull[pixels][:, rest]
+        )
+        pulls[:, pulls.shape[1] - self.prior_forces.shape[1] :, rest] += (
+            share[:, None] * self.prior_forces[rest].T
+        )
+        work = (np.zeros((width + pulls.shape[1], width)), np.zeros(width + pulls.shape[1], bool))
+        _eliminate(
+            fit.model, constraints, fit.state, self.stiffness, pixels, pulls, (rest, self.carried), work, out
         )
 
     def sweep(self, wanted: Int64, behind: Int64, ahead: Int64, link_ahead: Int64) -> Quadratics:

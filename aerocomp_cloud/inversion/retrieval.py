@@ -147,7 +147,9 @@ class Retrieval:
                 links = find_links(places, pixels & inversion.multi_pixel, steadiness)
                 return build_constraints(space, links, prior, cloudy)
 
-        lineariser = Lineariser(self.forward, self._rough, space, self._sources, scenes, measurements, seconds)
+        lineariser = Lineariser(
+            self.forward, self._rough, space, self._sources, scenes, measurements, seconds
+        )
         fit = Fit(lineariser, among(usable, cloudy=True), state, free, surface_kind(places.land_fraction))
         with seconds.timing("halo exchange"):
             borrow(fit, loans)

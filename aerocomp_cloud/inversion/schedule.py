@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Mask
+from aerocomp_cloud.common.arrays import Float64, Mask
 from aerocomp_cloud.inversion import clouds
 from aerocomp_cloud.inversion.fit import COLD_DAMPING, Fit
 from aerocomp_cloud.inversion.guess import RESTART_VOLUMES
@@ -55,6 +55,7 @@ class Schedule:
             limit = np.where(self._cold, clouds.ROUGH_FRACTION, clouds.EARLIER_FRACTION)
             thick = clouds.fraction_of(fit.space, fit.state) > limit
             suspect = suspect | (fit.own & self._usable & (thick | certain))
+            fit.doubted |= suspect
             self._set_aside(suspect)
         fit.mend_links_in_time(self._cold | ~fit.own)
         self._advance(self._usable)
@@ -64,13 +65,15 @@ class Schedule:
             fit.relink(self._everyone, doubted)
             fit.mend_links_in_time(doubted)
             self._advance(doubted)
-            cleared = doubted & ~certain & ~self._evident_clouds(clouds.DOUBTFUL)
+            cleared = doubted & ~certain & ~self._evident_clouds(np.full(len(suspect), clouds.DOUBTFUL))
             suspect = suspect & ~cleared
             self._set_aside(suspect)
             fit.mend_links_in_time(cleared)
             self._advance(cleared)
         self._converge(self._usable if self._final else self._cold)
-        if screening and self._final and (hidden := self._evident_clouds(clouds.CONVINCING)).any():
+        # Suspects are judged once more, so that it matters little what was known when they were cleared.
+        enough = np.where(fit.doubted, clouds.DOUBTFUL, clouds.CONVINCING)
+        if screening and self._final and (hidden := self._evident_clouds(enough)).any():
             suspect, touched = suspect | hidden, fit.around(hidden, 1)
             self._set_aside(suspect)
             self._converge(touched)
@@ -101,14 +104,14 @@ class Schedule:
     def _set_aside(self, suspect: Mask) -> None:
         self._fit.relink(self._among_clear(self._usable & ~suspect), self._free & ~suspect)
 
-    def _evident_clouds(self, evidence: float) -> Mask:
+    def _evident_clouds(self, evidence: Float64) -> Mask:
         """The free pixels whose measurements call for a cloud, by so many standard deviations."""
         fit = self._fit
         with fit.seconds.timing("uncertainty"):
             pixels, found = np.flatnonzero(fit.free & fit.own), np.zeros_like(fit.free)
             variance = fit.beliefs().posterior(pixels, matrices=False).variance
             estimate = clouds.free_estimate(fit.space, fit.constraints, fit.state[pixels], variance)
-            found[pixels] = clouds.is_cloud(*estimate, evidence)
+            found[pixels] = clouds.is_cloud(*estimate, evidence[pixels])
         return found
 
     def _restart_poor_fits(self) -> None:

@@ -178,12 +178,16 @@ class StateSpace:
         if wet := self.places.get("surface_darkening"):
             yield layout.BRDF, wet.start, -slopes[:, wet] * self._darkening * values[self.brightness]
         # Sizes and mixing rules are so cheap and smooth that differences give their slopes to six digits.
-        for places, function, names in self._derived():
-            base = function(values)
-            for name in names:
-                for element, unknown in enumerate(range(self.width)[self.places[name]]):
-                    nudged = values[name].copy()
-                    nudged[:, element] += _STEP * slopes[:, unknown]
-                    change = (function(values | {name: nudged}) - base) / _STEP
-                    for column, own in enumerate(range(places.start, places.stop)):
-                        yield own, unknown, change[..., column]
+        for places, function, names in (one for one in self._derived() if one[2]):
+            nudges = [
+                (name, *one) for name in names for one in enumerate(range(self.width)[self.places[name]])
+            ]
+            runs = {name: np.tile(values[name], (len(nudges) + 1, 1, 1)) for name in names}
+            for run, (name, element, unknown) in enumerate(nudges, 1):
+                runs[name][run, :, element] += _STEP * slopes[:, unknown]
+            found = function({name: one.reshape(-1, one.shape[2]) for name, one in runs.items()})
+            base, *nudged = np.split(found, len(nudges) + 1)
+            for (_, _, unknown), one in zip(nudges, nudged, strict=True):
+                change = (one - base) / _STEP
+                for column, own in enumerate(range(places.start, places.stop)):
+                    yield own, unknown, change[..., column]

@@ -158,7 +158,9 @@ def laid_over(_: Any, buffer: Any, start: Any, like: Any, shape: Any) -> Any:
 @intrinsic
 def per_vector(_: Any, like: Any) -> Any:
     """How many numbers of this kind make one element of `in_vectors`."""
-    return types.intp(like), lambda context, *_: context.get_constant(types.intp, 1 if like == _DUAL else LANES)
+    return types.intp(like), lambda context, *_: context.get_constant(
+        types.intp, 1 if like == _DUAL else LANES
+    )
 
 
 @intrinsic
@@ -168,12 +170,19 @@ def in_vectors(_: Any, matrix: Any) -> Any:
     result = matrix if count == 1 else matrix.copy(dtype=Vector(matrix.dtype, LANES))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        given, array = context.make_array(matrix)(context, builder, args[0]), context.make_array(result)(context, builder)
-        (rows, columns), (row, step) = (cgutils.unpack_tuple(builder, one) for one in (given.shape, given.strides))
+        given, array = (
+            context.make_array(matrix)(context, builder, args[0]),
+            context.make_array(result)(context, builder),
+        )
+        (rows, columns), (row, step) = (
+            cgutils.unpack_tuple(builder, one) for one in (given.shape, given.strides)
+        )
         size = builder.mul(step, step.type(count))
         first = builder.bitcast(given.data, context.get_data_type(result.dtype).as_pointer())
         shape = [rows, builder.udiv(columns, columns.type(count))]
-        context.populate_array(array, data=first, shape=shape, strides=[row, size], itemsize=size, meminfo=None)
+        context.populate_array(
+            array, data=first, shape=shape, strides=[row, size], itemsize=size, meminfo=None
+        )
         return array._getvalue()
 
     return result(matrix), generate

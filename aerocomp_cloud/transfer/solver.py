@@ -10,7 +10,15 @@ from aerocomp_cloud.common.simd import store
 from aerocomp_cloud.transfer.aerosol import mix_aerosol
 from aerocomp_cloud.transfer.atmosphere import build_layers, scatter_once
 from aerocomp_cloud.transfer.cloud import cover
-from aerocomp_cloud.transfer.dual import DERIVATIVES, constant, derivative, derivatives, dual_zero, unknown, value
+from aerocomp_cloud.transfer.dual import (
+    DERIVATIVES,
+    constant,
+    derivative,
+    derivatives,
+    dual_zero,
+    unknown,
+    value,
+)
 from aerocomp_cloud.transfer.layout import ParticleTable, Quadrature, Scenes, SurfaceTable, Work
 from aerocomp_cloud.transfer.scratch import Scratch, lay_out
 from aerocomp_cloud.transfer.surface import reflect_beam, weigh_kernels
@@ -115,7 +123,7 @@ def _differentiate(
 
 @cache
 def radiances(terms: int, layers: int) -> Callable[..., None]:
-    """`_evaluate` in float64, compiled for these sizes, so that its short loops unroll. With zeros, for any."""
+    """`_evaluate` in float64, compiled for these sizes so that short loops unroll. With zeros, for any."""
 
     def evaluate(
         tables: Tables, scenes: Scenes, parameters: Float64, scratch: Scratch, stokes: Float64
