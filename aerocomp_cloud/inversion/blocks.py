@@ -22,7 +22,7 @@ class Blocks(NamedTuple):
     """By pixel: the first unknown that the block spans."""
     size: Int64
     offset: Int64
-    curvature: Float32
+    curvature: Float64
     """J' W J of the measurements."""
     inverse: Float32
     """See `joint.factor_blocks`."""
@@ -35,7 +35,7 @@ def allocate_blocks(active: Mask) -> Blocks:
     size = np.where(active.any(1), last - first, 0)
     ends = np.cumsum(size * size)
     room = int(ends[-1]) if len(ends) else 0
-    return Blocks(first, size, ends - size * size, *(np.zeros(room, np.float32) for _ in range(2)))
+    return Blocks(first, size, ends - size * size, np.zeros(room), np.zeros(room, np.float32))
 
 
 def alike(blocks: Blocks, pixels: Int64) -> Iterator[tuple[Int64, slice]]:
@@ -47,9 +47,19 @@ def alike(blocks: Blocks, pixels: Int64) -> Iterator[tuple[Int64, slice]]:
             yield chosen[start : start + _BATCH], slice(first, first + size)
 
 
-def curvatures(blocks: Blocks, size: int) -> Float32:
+def curvatures(blocks: Blocks, size: int) -> Float64:
     """A view whose row at the ``offset`` of a block of this size is its curvature."""
     return sliding_window_view(blocks.curvature, size**2, writeable=True)
+
+
+def cholesky(matrices: Float64) -> Float64:
+    """NaN for those that are not positive definite."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full_like(matrices, np.nan)
+        return np.concatenate([cholesky(half) for half in np.array_split(matrices, 2)])
 
 
 @helper

@@ -163,8 +163,7 @@ class Fit:
 
     def _quadratic_forms(self, pixels: Int64) -> Float64:
         forms = np.empty((len(pixels), 3))
-        step = np.empty(self.space.width, np.float32)
-        normal_equations.quadratic_forms(self.model, pixels, self.state, step, forms)
+        normal_equations.quadratic_forms(self.model, pixels, self.state, np.empty(self.space.width), forms)
         return forms.T
 
     def _evaluate(self, fidelity: Fidelity, stale: Int64) -> None:

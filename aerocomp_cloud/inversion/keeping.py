@@ -1,18 +1,19 @@
 """A fit's own linearisations as rows of numbers, from which its next halo round goes on.
 
-Unlike loans they stay in single precision, since the results' errors may come from them.
+As in loans, a curvature is held as the Cholesky factor of itself plus the prior's. Here it has single
+precision, since the results' errors may come from it.
 """
 
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Float32
-from aerocomp_cloud.inversion.blocks import alike, curvatures
+from aerocomp_cloud.inversion.blocks import alike, cholesky, curvatures
 from aerocomp_cloud.inversion.fit import Fit
 from aerocomp_cloud.inversion.linearise import Fidelity
 
 
 def keep(fit: Fit) -> Float32:
-    """A row for each own pixel: its numbers, its vectors and the triangle of its curvature, or zeros."""
+    """A row for each own pixel: its numbers, its vectors and its curvature, or zeros."""
     blocks, own = fit.model.blocks, np.flatnonzero(fit.own)
     numbers = np.column_stack([one[own] for one in _numbers(fit)])
     size = blocks.size[own].max(initial=0)
@@ -20,12 +21,15 @@ def keep(fit: Fit) -> Float32:
     rows = np.zeros((len(own), numbers.shape[1] + vectors * size + size * (size + 1) // 2), np.float32)
     for pixels, span in alike(blocks, own):
         row, column = np.tril_indices(size := span.stop - span.start)
+        squares = curvatures(blocks, size)[blocks.offset[pixels]].reshape(-1, size, size)
+        root = cholesky(squares + fit.space.prior_precision[span, span]).reshape(len(pixels), -1)
         parts = [
             numbers[pixels],
             *(one[pixels, ..., span].reshape(len(pixels), -1) for one in _vectors(fit)),
-            curvatures(blocks, size)[blocks.offset[pixels]].take(row * size + column, 1),
+            root.take(row * size + column, 1),
         ]
         rows[pixels, : sum(part.shape[1] for part in parts)] = np.hstack(parts)
+        rows[pixels[np.isnan(root[:, 0])]] = 0
     return rows
 
 
@@ -39,8 +43,10 @@ def restore(fit: Fit, rows: Float32) -> None:
         for one in (*_numbers(fit), *(vector[..., span] for vector in _vectors(fit))):
             part, rest = np.split(rest, [one[0].size], 1)
             one[pixels] = part.reshape(-1, *one.shape[1:])
-        low, high = np.sort(np.indices((size, size)).reshape(2, -1), 0)
-        curvatures(blocks, size)[blocks.offset[pixels]] = rest.take(high * (high + 1) // 2 + low, 1)
+        root, (row, column) = np.zeros((len(pixels), size, size)), np.tril_indices(size)
+        root[:, row, column] = rest[:, : len(row)]
+        squares = root @ root.swapaxes(1, 2) - fit.space.prior_precision[span, span]
+        curvatures(blocks, size)[blocks.offset[pixels]] = squares.reshape(len(pixels), -1)
 
 
 def _numbers(fit: Fit) -> tuple[np.ndarray, ...]:

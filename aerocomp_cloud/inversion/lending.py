@@ -11,7 +11,7 @@ import numpy as np
 
 from aerocomp_cloud.common.arrays import Float32, Int64, Mask
 from aerocomp_cloud.common.observations import Observations
-from aerocomp_cloud.inversion.blocks import curvatures
+from aerocomp_cloud.inversion.blocks import cholesky, curvatures
 from aerocomp_cloud.inversion.constraints import unknowns_of
 from aerocomp_cloud.inversion.fit import Fit
 from aerocomp_cloud.inversion.joint import Constraints
@@ -78,20 +78,10 @@ def _pack(space: StateSpace, found: Quadratics, unknowns: Int64, loans: Loans, r
     bordered[:, count:, :count] = found.pulls[..., 1:].swapaxes(1, 2)
     lower = np.tril_indices(size, 0, count)
     with np.errstate(over="ignore"):
-        root = _cholesky(bordered)[:, lower[0], lower[1]].astype(np.float16)
+        root = cholesky(bordered)[:, lower[0], lower[1]].astype(np.float16)
     loans["root"][rows, : root.shape[1]] = root
     loans["descent"][rows[:, None], unknowns - space.used.start] = found.pulls[..., 0]
     loans["role"][rows[~np.isfinite(root).all(1)]] = Role.HELD
-
-
-def _cholesky(matrices: np.ndarray) -> np.ndarray:
-    """NaN for those that are not positive definite."""
-    try:
-        return np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.full_like(matrices, np.nan)
-        return np.concatenate([_cholesky(half) for half in np.array_split(matrices, 2)])
 
 
 def borrow(fit: Fit, loans: Loans) -> None:

@@ -80,7 +80,7 @@ class Workspace(NamedTuple):
 
 
 @kernel
-def quadratic_forms(model: Linearisation, pixels: Int64, state: Float64, step: Float32, out: Float64) -> None:
+def quadratic_forms(model: Linearisation, pixels: Int64, state: Float64, step: Float64, out: Float64) -> None:
     """For the step from the linearisation to ``state``, fill ``out`` with three changes of chi-squared.
 
     They are step' J'WJ step, step' J'Wr, and the size of what the linearisation misses, taking each

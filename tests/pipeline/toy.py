@@ -95,7 +95,7 @@ class Smoother:
             10.0 + sum(len(str(source)) for source in settings.aerosol.refractive_indices.values()) / 10
         )
 
-    def solve(self, observations, start=None, borrowed=None, final=True, diagnostics=False):
+    def solve(self, observations, start=None, borrowed=None, final=True, diagnostics=False, kept=None):
         """A pixel that sums up other overpasses is simply held."""
         count, loans = len(observations), np.zeros(0, self.loan_type) if borrowed is None else borrowed
         free = np.append(np.ones(count, bool), loans["role"] == Role.WHOLE)
@@ -118,7 +118,7 @@ class Smoother:
             lent["role"], lent["descent"][:, 0] = roles, seen[pixels]
             return lent
 
-        lender = SimpleNamespace(clear=np.ones(count, bool), lend=lend)
+        lender = SimpleNamespace(clear=np.ones(count, bool), lend=lend, kept=lambda: variables["state"][:, :0])
         return Solution(variables["state"], variables if final else {}, lender=lender)
 
     def moved(self, before, after, strict=False):
