@@ -57,18 +57,18 @@ class Schedule:
             suspect = suspect | (fit.own & self._usable & (thick | certain))
             fit.doubted |= suspect
             self._set_aside(suspect)
-        fit.mend_links_in_time(self._cold | ~fit.own)
+        fit.mend_links_in_time(~fit.own, self._usable)
         self._advance(self._usable)
         self._restart_poor_fits()
         # A rough fit sees cloud in thick aerosol too. Suspects without evidence join the clear pixels.
         if screening and (doubted := suspect & self._free).any():
             fit.relink(self._everyone, doubted)
-            fit.mend_links_in_time(doubted)
+            fit.mend_links_in_time(doubted, ~doubted)
             self._advance(doubted)
             cleared = doubted & ~certain & ~self._evident_clouds(np.full(len(suspect), clouds.DOUBTFUL))
             suspect = suspect & ~cleared
             self._set_aside(suspect)
-            fit.mend_links_in_time(cleared)
+            fit.mend_links_in_time(cleared, ~cleared)
             self._advance(cleared)
         self._converge(self._usable if self._final else self._cold)
         # Suspects are judged once more, so that it matters little what was known when they were cleared.
