@@ -145,8 +145,10 @@ class Fit:
         Overpasses that were solved apart disagree, which a link would take for a sudden change of the
         surface, and let go for good. After a true change the measurements pull it apart again.
         """
-        links, chosen = self.constraints.links, np.intersect1d(self.links_of(some), self.links_of(others))
-        chosen = chosen[links.kind[chosen] >= IN_TIME]
+        links, chosen = self.constraints.links, self.links_of(some)
+        source, target = links.source[chosen], links.target[chosen]
+        between = some[source] & others[target] | some[target] & others[source]
+        chosen = chosen[between & (links.kind[chosen] >= IN_TIME)]
         self.constraints.link_weight[chosen] = links.closeness[chosen]
 
     def jump(self, pixels: Mask, state: Float64) -> None:
