@@ -50,7 +50,13 @@ if __name__ == "__main__":
     assert lender
     ends = np.r_[: len(own), len(core) - len(own) : len(core)]
     lender.lend(ends, np.repeat([Role.FUTURE, Role.PAST], len(own)))
+    kept = lender.kept()
     del lender
-    retrieval.solve(core, start, loans)
+    lender = retrieval.solve(core, start, loans, final=False, kept=kept).lender
+    assert lender
+    lender.lend(ends, np.repeat([Role.FUTURE, Role.PAST], len(own)))
+    kept = lender.kept()
+    del lender
+    retrieval.solve(core, start, loans, kept=kept)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     print(f"{len(core):,} pixel-overpasses and {len(loans):,} borrowed: {peak:.0f} MB")

@@ -139,16 +139,14 @@ class Fit:
         loosen_links(constraints, self.state, np.arange(len(links.source)))
         constraints.link_weight[self.failed[links.source] | self.failed[links.target]] = 0
 
-    def mend_links_in_time(self, some: Mask, others: Mask) -> None:
-        """Give the links in time between ``some`` pixels and ``others`` their whole weight for one step.
+    def mend_links_in_time(self, pixels: Mask) -> None:
+        """Give these pixels' links in time their whole weight for one step.
 
         Overpasses that were solved apart disagree, which a link would take for a sudden change of the
         surface, and let go for good. After a true change the measurements pull it apart again.
         """
-        links, chosen = self.constraints.links, self.links_of(some)
-        source, target = links.source[chosen], links.target[chosen]
-        between = some[source] & others[target] | some[target] & others[source]
-        chosen = chosen[between & (links.kind[chosen] >= IN_TIME)]
+        links, chosen = self.constraints.links, self.links_of(pixels)
+        chosen = chosen[links.kind[chosen] >= IN_TIME]
         self.constraints.link_weight[chosen] = links.closeness[chosen]
 
     def jump(self, pixels: Mask, state: Float64) -> None:

@@ -16,7 +16,7 @@ _ROUGH_STEPS = 3
 # A pixel whose misfits are this many times the noise is tried again from other guesses.
 _POOR_FIT, _RESTART_STEPS = 1.6, 6
 # One is outshone at this many times the noise, over ground so much brighter than its own guess.
-_NO_FIT, _OUTSHONE = 5.0, 1.3
+_NO_FIT, _OUTSHONE = 10.0, 2.0
 # A fit that is not final, or that only decides something, stops at this many times the tolerance, but
 # at no more than this chi-squared.
 _ROUGH_TOLERANCE, _ROUGHEST = 16, 2.0
@@ -60,22 +60,21 @@ class Schedule:
             thick = clouds.fraction_of(fit.space, fit.state) > limit
             suspect = suspect | (fit.own & self._usable & (thick | certain))
             fit.doubted |= suspect
-            parted = fit.around(suspect, 1) & self._cold
             self._set_aside(suspect)
-            fit.mend_links_in_time(parted, parted)
-        fit.mend_links_in_time(~fit.own, self._usable)
+        fit.mend_links_in_time(~fit.own)
         self._advance(self._usable)
         self._restart_poor_fits()
         # A rough fit sees cloud in thick aerosol too. Suspects without evidence join the clear pixels.
         if screening and (doubted := suspect & self._free).any():
             fit.relink(self._everyone, doubted)
-            fit.mend_links_in_time(doubted, self._usable)
+            fit.mend_links_in_time(doubted)
             self._advance(doubted)
             cleared = doubted & ~certain & ~self._evident_clouds(np.full(len(suspect), clouds.DOUBTFUL))
             suspect = suspect & ~cleared
             self._set_aside(suspect)
-            fit.mend_links_in_time(cleared, self._usable)
+            fit.mend_links_in_time(cleared)
             self._advance(cleared)
+        fit.mend_links_in_time(self._cold)
         self._converge(self._usable if self._final else self._cold)
         # Suspects are judged once more, so that it matters little what was known when they were cleared.
         enough = np.where(fit.doubted, clouds.DOUBTFUL, clouds.CONVINCING)
@@ -102,7 +101,6 @@ class Schedule:
         outshone = self._cold & fit.free & (fit.noise_scale > _NO_FIT) & (held > _OUTSHONE * own)
         if outshone.any():
             fit.jump(outshone, guess[outshone])
-            fit.mend_links_in_time(outshone, outshone)
             fit.converge(Fidelity.ROUGH, outshone, _ROUGH_STEPS, self._tolerance)
 
     def _converge(self, pixels: Mask) -> None:
