@@ -39,7 +39,7 @@ if __name__ == "__main__":
         parts[-1]["time"] += np.timedelta64(day, "D")
         parts[-1]["overpass"] += day
     own, start, loans = seen.take(inside), np.tile(first.state[inside], (days, 1)), np.concatenate(parts)
-    del first
+    del first, parts
     core = Observations.concatenate(
         [
             replace(own, time=own.time + np.timedelta64(day, "D"), overpass=own.overpass + day)

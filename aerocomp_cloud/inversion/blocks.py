@@ -52,16 +52,6 @@ def curvatures(blocks: Blocks, size: int) -> Float64:
     return sliding_window_view(blocks.curvature, size**2, writeable=True)
 
 
-def cholesky(matrices: Float64) -> Float64:
-    """NaN for those that are not positive definite."""
-    try:
-        return np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.full_like(matrices, np.nan)
-        return np.concatenate([cholesky(half) for half in np.array_split(matrices, 2)])
-
-
 @helper
 def copy_block(blocks: Blocks, source: Any, pixel: int, square: Float64) -> None:
     """Put a pixel's block of ``source`` in its place in a square of the state's full width."""

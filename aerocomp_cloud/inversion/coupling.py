@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Float32, Int64, Mask
+from aerocomp_cloud.common.arrays import Float32, Floating, Int64, Mask
 from aerocomp_cloud.common.jit import helper, kernel
 from aerocomp_cloud.common.simd import LANES, load, store, total, zeros
 from aerocomp_cloud.inversion.blocks import Blocks, add_row
@@ -126,7 +126,7 @@ def _precondition(
 
 
 def solve_jointly(
-    blocks: Blocks, constraints: Constraints, chains: Chains, forces: Float32, limits: Limits
+    blocks: Blocks, constraints: Constraints, chains: Chains, forces: Floating, limits: Limits
 ) -> Float32:
     """The steps (pixel, unknown) that the ``forces`` call for, after `joint.factor_blocks`."""
     vectors = np.zeros((6, *forces.shape), np.float32)

@@ -1,6 +1,7 @@
 """The iteration: damped steps for all pixels together, with the forward model run only where needed."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -227,17 +228,22 @@ class Fit:
     def responses(self) -> Float32:
         """(pixel, source, aerosol's unknown): how each systematic error moves the free pixels' solution."""
         pixels, constraints = np.flatnonzero(self.free), self.constraints
-        by_prior = constraints.prior_share[:, None] * (prior_errors(self.space) @ constraints.prior_precision)
-        forces = np.concatenate([self.model.forces, by_prior + self.prior_forces], 1, dtype=np.float32)
+        by_prior = (
+            constraints.prior_share * pull + self.prior_forces[:, source]
+            for source, pull in enumerate(prior_errors(self.space) @ constraints.prior_precision)
+        )
         chains, descent = self._factor(pixels, np.zeros_like(self.damping))
         while not (sound := np.isfinite(descent[pixels]).all(1)).all():
             chains, descent = self._factor(pixels := pixels[sound], np.zeros_like(self.damping))
-        found = np.zeros_like(forces[..., self.space.aerosol])
-        limits = Limits(_JOINT_ITERATIONS, _RESPONSE_RESIDUAL, 0.0)
-        for source in range(forces.shape[1]):
-            joint = solve_jointly(self.model.blocks, constraints, chains, forces[:, source], limits)
-            found[:, source] = joint[:, self.space.aerosol]
-        return found
+        limits, found = Limits(_JOINT_ITERATIONS, _RESPONSE_RESIDUAL, 0.0), []
+        for forces in chain(self.model.forces.swapaxes(0, 1), by_prior):
+            joint = solve_jointly(self.model.blocks, constraints, chains, forces, limits)
+            found.append(joint[:, self.space.aerosol].copy())
+        return np.stack(found, 1)
+
+    def finish(self) -> None:
+        """Give back the memory that only steps need."""
+        self.model = self.model._replace(blocks=self.model.blocks._replace(inverse=np.empty(0, np.float32)))
 
     def _shorten(self, pixels: Int64) -> None:
         """Keep each unknown within reach of its linearisation."""

@@ -1,7 +1,7 @@
 """Puts a fit's linearisations into loans, and loans into a fit.
 
-A curvature travels as the Cholesky factor of itself plus the prior's, in half precision: rounding then cannot
-make it indefinite. It only scales a pixel's answer to a change, since the descent is exact at the lent state.
+A curvature travels with the prior's added, as `factors` in half precision. It only scales a pixel's answer
+to a change, since the descent is exact at the lent state.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,8 @@ import numpy as np
 
 from aerocomp_cloud.common.arrays import Float32, Int64, Mask
 from aerocomp_cloud.common.observations import Observations
-from aerocomp_cloud.inversion.blocks import cholesky, curvatures
+from aerocomp_cloud.inversion import factors
+from aerocomp_cloud.inversion.blocks import curvatures
 from aerocomp_cloud.inversion.constraints import unknowns_of
 from aerocomp_cloud.inversion.fit import Fit
 from aerocomp_cloud.inversion.joint import Constraints
@@ -22,7 +23,6 @@ from aerocomp_cloud.inversion.quadratics import STIFF, Quadratics, carried_in_ti
 from aerocomp_cloud.inversion.state import StateSpace
 
 _BATCH = 256
-_UNBOUNDED = 1e30
 
 
 @dataclass(frozen=True)
@@ -71,14 +71,10 @@ def _alike(space: StateSpace, loans: Loans) -> Iterator[tuple[Role, Int64, Int64
 
 
 def _pack(space: StateSpace, found: Quadratics, unknowns: Int64, loans: Loans, rows: Int64) -> None:
-    """The forces border the matrix, so that one factorisation also divides them by the factor."""
-    count, size = len(unknowns), len(unknowns) + found.pulls.shape[2] - 1
-    bordered = np.tile(_UNBOUNDED * np.eye(size), (len(rows), 1, 1))
-    bordered[:, :count, :count] = found.curvature + space.prior_precision[np.ix_(unknowns, unknowns)]
-    bordered[:, count:, :count] = found.pulls[..., 1:].swapaxes(1, 2)
-    lower = np.tril_indices(size, 0, count)
+    prior = space.prior_precision[np.ix_(unknowns, unknowns)]
+    factor = factors.factorise(found.curvature + prior, found.pulls[..., 1:].swapaxes(1, 2))
     with np.errstate(over="ignore"):
-        root = cholesky(bordered)[:, lower[0], lower[1]].astype(np.float16)
+        root = factors.packed(factor).astype(np.float16)
     loans["root"][rows, : root.shape[1]] = root
     loans["descent"][rows[:, None], unknowns - space.used.start] = found.pulls[..., 0]
     loans["role"][rows[~np.isfinite(root).all(1)]] = Role.HELD
@@ -90,20 +86,17 @@ def borrow(fit: Fit, loans: Loans) -> None:
     forces = sources + fit.prior_forces.shape[1]
     for role, rows, unknowns in _alike(space, loans):
         pixels, count = rows + len(fit.state) - len(loans), len(unknowns)
-        lower = np.tril_indices(count + forces, 0, count)
-        root = np.zeros((len(rows), count + forces, count))
-        root[:, lower[0], lower[1]] = loans["root"][rows, : len(lower[0])]
-        product = root @ root[:, :count].swapaxes(1, 2)
+        curvature, lent = factors.multiplied(factors.unpacked(loans["root"][rows], count + forces, count))
         first, size = model.blocks.first[pixels[0]], model.blocks.size[pixels[0]]
         # What a summary has integrated out is pinned, so that it calls for no steps.
         block = np.tile(STIFF * (role != Role.WHOLE) * np.eye(size), (len(rows), 1, 1))
         block[:, unknowns[:, None] - first, unknowns - first] = (
-            product[:, :count] - space.prior_precision[np.ix_(unknowns, unknowns)]
+            curvature - space.prior_precision[np.ix_(unknowns, unknowns)]
         )
         curvatures(model.blocks, size)[model.blocks.offset[pixels]] = block.reshape(len(rows), -1)
         model.descent[pixels[:, None], unknowns] = loans["descent"][rows][:, unknowns - space.used.start]
         pulls = np.zeros((len(rows), forces, space.width), np.float32)
-        pulls[..., unknowns] = product[:, count:]
+        pulls[..., unknowns] = lent
         model.forces[pixels], fit.prior_forces[pixels] = pulls[:, :sources], pulls[:, sources:]
     # Windows that were solved apart disagree, which a link would take for a sudden change of the surface.
     links, is_summary = fit.constraints.links, np.zeros(len(fit.state), bool)

@@ -171,6 +171,7 @@ class Retrieval:
         evaluations = int(fit.evaluations.sum()) - earlier
         if final:
             return Solution(result, results.variables | {"state": result}, dict(seconds), evaluations)
+        fit.finish()
         lender = Lender(fit, among_clear, places, steadiness, sound & ~suspect[:count], self.loan_type)
         return Solution(result, {"state": result}, dict(seconds), evaluations, lender)
 

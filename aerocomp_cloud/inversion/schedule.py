@@ -95,7 +95,7 @@ class Schedule:
         return True
 
     def _free_the_outshone(self, guess: Float64) -> None:
-        """Begin again where a cloud deck on another day has made the ground brighter than the pixel itself."""
+        """Begin again where another day's cloud deck has made the ground brighter than the pixel."""
         fit = self._fit
         held, own = (fit.space.values(state)[fit.space.brightness].mean(1) for state in (fit.state, guess))
         outshone = self._cold & fit.free & (fit.noise_scale > _NO_FIT) & (held > _OUTSHONE * own)

@@ -118,7 +118,9 @@ class Smoother:
             lent["role"], lent["descent"][:, 0] = roles, seen[pixels]
             return lent
 
-        lender = SimpleNamespace(clear=np.ones(count, bool), lend=lend, kept=lambda: variables["state"][:, :0])
+        lender = SimpleNamespace(
+            clear=np.ones(count, bool), lend=lend, kept=lambda: variables["state"][:, :0]
+        )
         return Solution(variables["state"], variables if final else {}, lender=lender)
 
     def moved(self, before, after, strict=False):

@@ -26,7 +26,8 @@ UNKNOWNS = tuple(
         time_sigma=0.004,
         description=f"RMS of the {name} departure of the land's reflectance from its model's form, relative",
     )
-    for name, sigma in (("first", 0.3), ("second", 0.2), ("third", 0.15))
+    # These are 0.75, 0.5 and 0.4 %. Years of overpasses of Libya 4 give 1.0, 1.0 and 0.1 %.
+    for name, sigma in (("first", 0.15), ("second", 0.1), ("third", 0.075))
 )
 # The columns of `_patterns` that a model has of its own.
 _OWN = {"ross-li": [0, 1, 2], "rpv": [0, 3, 4, 5]}
