@@ -11,7 +11,7 @@ import numpy as np
 
 from aerocomp_cloud.common.arrays import Float32, Floating, Int64, Mask
 from aerocomp_cloud.common.jit import helper, kernel
-from aerocomp_cloud.common.simd import LANES, load, store, total, zeros
+from aerocomp_cloud.common.simd import LANES, load, prefetch, store, total, zeros
 from aerocomp_cloud.inversion.blocks import Blocks, add_row
 from aerocomp_cloud.inversion.joint import Chains, Constraints
 from aerocomp_cloud.inversion.links import IN_TIME, Links
@@ -27,12 +27,14 @@ class Limits(NamedTuple):
 
 def chains_of(links: Links, pixels: Int64) -> Chains:
     """Some pixels, with the overpasses of each place one after another."""
-    waiting = np.zeros(len(links.next_in_time), bool)
-    waiting[pixels] = True
-    heads, onward = waiting.copy(), links.next_in_time[pixels]
+    chosen = np.zeros(len(links.next_in_time), bool)
+    chosen[pixels] = True
+    heads, onward = chosen.copy(), links.next_in_time[pixels]
     heads[links.target[onward[onward >= 0]]] = False
-    chains = Chains(np.empty(len(pixels), np.int64), np.empty(len(pixels), np.int64))
-    _follow(links, np.flatnonzero(heads), waiting, chains)
+    chains = Chains(
+        np.empty(len(pixels), np.int64), np.empty(len(pixels), np.int64), np.full(len(chosen), -1)
+    )
+    _follow(links, np.flatnonzero(heads), chosen, chains)
     return chains
 
 
@@ -44,7 +46,7 @@ def _follow(links: Links, heads: Int64, chosen: Mask, chains: Chains) -> None:
             link = links.next_in_time[pixel]
             goes_on = link >= 0 and chosen[links.target[link]]
             chains.pixel[place], chains.onward[place] = pixel, link if goes_on else -1
-            place += 1
+            chains.place[pixel], place = place, place + 1
             if not goes_on:
                 break
             pixel = links.target[link]
@@ -61,24 +63,34 @@ def _add_pull(
 
 
 @helper
-def _add_pulls_in_space(
-    constraints: Constraints, precision: Float32, pixel: int, vectors: Float32, sign: float, out: Float32
+def _take_pulls_in_space(
+    constraints: Constraints, precision: Float32, chains: Chains, place: int, vectors: Float32, out: Float32
 ) -> None:
-    links = constraints.links
+    """Take from ``out`` a pixel's row of C times the ``vectors``."""
+    links, pixel = constraints.links, chains.pixel[place]
     for link in range(max(links.start[pixel], 0), links.start[pixel + 1]):
-        if links.kind[link] < IN_TIME:
-            _add_pull(constraints, precision, link, vectors[links.target[link]], sign, out)
+        other = chains.place[links.target[link]]
+        if links.kind[link] < IN_TIME and other >= 0:
+            _add_pull(constraints, precision, link, vectors[other], -1, out)
 
 
 @helper
-def _add_product(blocks: Blocks, pixel: int, force: Float32, rows: tuple[int, int], out: Float32) -> None:
-    """Add a pixel's inverse times a ``force`` that is zero but in some ``rows``."""
-    first, size = blocks.first[pixel], blocks.size[pixel]
+def _add_product(
+    blocks: Blocks, pixel: int, following: int, force: Float32, rows: tuple[int, int], out: Float32
+) -> None:
+    """Add a pixel's inverse times a ``force`` that is zero but in some ``rows``.
+
+    Waiting for memory would take most of the time, so the ``following`` pixel's is fetched meanwhile.
+    """
+    first, size, ahead = blocks.first[pixel], blocks.size[pixel], blocks.offset[following]
     for column in range(first, first + size, LANES):
         a = b = c = d = zeros(out)
         for quarter in range(max(rows[0] >> 2, 0), rows[1] >> 2):
             row = 4 * quarter
             start = blocks.offset[pixel] + (row - first) * size + column - first
+            prefetch(blocks.inverse, (ahead,))
+            prefetch(blocks.inverse, (ahead + 2 * LANES,))
+            ahead += 4 * LANES
             a += load(blocks.inverse, (start,)) * force[row]
             b += load(blocks.inverse, (start + size,)) * force[row + 1]
             c += load(blocks.inverse, (start + 2 * size,)) * force[row + 2]
@@ -101,16 +113,15 @@ def _precondition(
     for place, pixel in enumerate(chains.pixel):
         first, last = blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel]
         for at in range(first, last, LANES):
-            store(force, (at,), load(residual, (pixel, at)))
-            store(out, (pixel, at), zeros(out))
+            store(force, (at,), load(residual, (place, at)))
+            store(out, (place, at), zeros(out))
         if place > head:
-            _add_pull(
-                constraints, precision, chains.onward[place - 1], out[chains.pixel[place - 1]], 1, force
-            )
-        _add_product(blocks, pixel, force, (first, last), out[pixel])
+            _add_pull(constraints, precision, chains.onward[place - 1], out[place - 1], 1, force)
+        following = chains.pixel[min(place + 1, len(chains.pixel) - 1)]
+        _add_product(blocks, pixel, following, force, (first, last), out[place])
         product = zeros(out)
         for at in range(first, last, LANES):
-            product += load(force, (at,)) * load(out, (pixel, at))
+            product += load(force, (at,)) * load(out, (place, at))
         size += total(product)
         if chains.onward[place] >= 0:
             continue
@@ -119,8 +130,8 @@ def _precondition(
             span = constraints.link_span[constraints.links.kind[link]]
             for at in range(span[0], span[1], LANES):
                 store(force, (at,), zeros(force))
-            _add_pull(constraints, precision, link, out[chains.pixel[back + 1]], 1, force)
-            _add_product(blocks, earlier, force, (span[0], span[1]), out[earlier])
+            _add_pull(constraints, precision, link, out[back + 1], 1, force)
+            _add_product(blocks, earlier, earlier, force, (span[0], span[1]), out[back])
         head = place + 1
     return size
 
@@ -128,9 +139,12 @@ def _precondition(
 def solve_jointly(
     blocks: Blocks, constraints: Constraints, chains: Chains, forces: Floating, limits: Limits
 ) -> Float32:
-    """The steps (pixel, unknown) that the ``forces`` call for, after `joint.factor_blocks`."""
-    vectors = np.zeros((6, *forces.shape), np.float32)
-    vectors[1] = forces
+    """The steps that the ``forces`` (pixel, unknown) call for, after `joint.factor_blocks`.
+
+    They are in the order of the chains, as are all vectors here, so that memory is read in sequence.
+    """
+    vectors = np.zeros((6, len(chains.pixel), forces.shape[1]), np.float32)
+    vectors[1] = forces[chains.pixel]
     precision = constraints.link_precision.astype(np.float32)
     _iterate(blocks, constraints, precision, chains, vectors, np.zeros_like(precision[0]), limits)
     return vectors[0]
@@ -163,23 +177,23 @@ def _iterate(
         elif not size > enough:
             return iteration
         memory = size / before if iteration else 0.0
-        for pixel in chains.pixel:
+        for place, pixel in enumerate(chains.pixel):
             for at in range(blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel], LANES):
-                place = (pixel, at)
-                store(direction, place, load(smoothed, place) + load(direction, place) * memory)
-                store(stiffened, place, load(residual, place) + load(stiffened, place) * memory)
-                store(pushed, place, load(stiffened, place))
+                own = (place, at)
+                store(direction, own, load(smoothed, own) + load(direction, own) * memory)
+                store(stiffened, own, load(residual, own) + load(stiffened, own) * memory)
+                store(pushed, own, load(stiffened, own))
         curvature = 0.0
-        for pixel in chains.pixel:
-            _add_pulls_in_space(constraints, precision, pixel, direction, -1, pushed[pixel])
+        for place, pixel in enumerate(chains.pixel):
+            _take_pulls_in_space(constraints, precision, chains, place, direction, pushed[place])
             along = zeros(step)
             for at in range(blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel], LANES):
-                along += load(pushed, (pixel, at)) * load(direction, (pixel, at))
+                along += load(pushed, (place, at)) * load(direction, (place, at))
             curvature += total(along)
         if not curvature > 0:
             return iteration
-        for pixel in chains.pixel:
+        for place, pixel in enumerate(chains.pixel):
             first, last = blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel]
-            add_row(step, pixel, direction, pixel, size / curvature, first, last)
-            add_row(residual, pixel, pushed, pixel, -size / curvature, first, last)
+            add_row(step, place, direction, place, size / curvature, first, last)
+            add_row(residual, place, pushed, place, -size / curvature, first, last)
     return limits.iterations

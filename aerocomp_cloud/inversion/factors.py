@@ -44,7 +44,7 @@ def _elements(rows: int, count: int) -> np.ndarray:
 
 def _cholesky(matrices: Float64) -> Float64:
     try:
-        return np.linalg.cholesky(matrices)
+        return np.asarray(np.linalg.cholesky(matrices), np.float64)
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.full_like(matrices, np.nan)

@@ -211,9 +211,9 @@ class Fit:
             self._give_up(pixels[broken])
             return self._step(pixels[~broken], tolerance)
         limits = Limits(_JOINT_ITERATIONS, _JOINT_RESIDUAL, _JOINT_RESIDUAL * tolerance * len(pixels))
-        self.state[pixels] += solve_jointly(self.model.blocks, self.constraints, chains, descent, limits)[
-            pixels
-        ]
+        self.state[chains.pixel] += solve_jointly(
+            self.model.blocks, self.constraints, chains, descent, limits
+        )
 
     def _factor(self, pixels: Int64, damping: Float64) -> tuple[Chains, Float32]:
         chains, descent = chains_of(self.constraints.links, pixels), np.zeros_like(self.state, np.float32)
@@ -235,11 +235,13 @@ class Fit:
         chains, descent = self._factor(pixels, np.zeros_like(self.damping))
         while not (sound := np.isfinite(descent[pixels]).all(1)).all():
             chains, descent = self._factor(pixels := pixels[sound], np.zeros_like(self.damping))
-        limits, found = Limits(_JOINT_ITERATIONS, _RESPONSE_RESIDUAL, 0.0), []
-        for forces in chain(self.model.forces.swapaxes(0, 1), by_prior):
+        sources = self.model.forces.shape[1] + self.prior_forces.shape[1]
+        found = np.zeros((len(self.state), sources, self._last_step.shape[1]), np.float32)
+        limits = Limits(_JOINT_ITERATIONS, _RESPONSE_RESIDUAL, 0.0)
+        for source, forces in enumerate(chain(self.model.forces.swapaxes(0, 1), by_prior)):
             joint = solve_jointly(self.model.blocks, constraints, chains, forces, limits)
-            found.append(joint[:, self.space.aerosol].copy())
-        return np.stack(found, 1)
+            found[chains.pixel, source] = joint[:, self.space.aerosol]
+        return found
 
     def finish(self) -> None:
         """Give back the memory that only steps need."""

@@ -40,6 +40,8 @@ class Chains(NamedTuple):
     pixel: Int64
     onward: Int64
     """The link in time to the next of them, or -1."""
+    place: Int64
+    """The reverse of ``pixel``, with -1 for those that stay."""
 
 
 @kernel
