@@ -4,7 +4,7 @@
 
 The year is an l1.zarr with a made-up coverage table and no pixels. It is planned whole, and swept without
 solving, to count what is staged at once. Then the real driver and a real scheduler take a band of it through
-two rounds, with workers that only pretend to solve. With
+five rounds, with workers that only pretend to solve. With
 --orbit, a folder of one full-size orbit (see benchmarks/ingest.py --keep), 5,300 links to it are planned too.
 """
 
@@ -50,6 +50,7 @@ ORBITS = 5300
 FIRST_DAY, DAYS = int(np.datetime64("2008-01-01").astype(int)), 366
 # What Amazon's S3 user guide promises for each prefix of a bucket.
 READS_PER_SECOND, WRITES_PER_SECOND = 5500, 3500
+_ROUNDS = 5  # The most that a tile of `aerocomp bench` takes.
 _AS_IN_THE_CHART = os.environ | {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
 
 
@@ -74,16 +75,26 @@ def write_coverage_only(store: Folder, south: float, north: float) -> None:
     )
 
 
+def requests_of(batch: Batch) -> dict[str, int]:
+    """What a task asks of a bucket. tests/cloud/test_run_requests.py checks it against what s3fs sends."""
+    chunks = len(np.unique(expand_runs(batch.runs[:, 0], batch.runs[:, 1]) // l1.CHUNK))
+    return {
+        "l1_reads": chunks * len(l1.VARIABLES),
+        "staging_reads": sum(bool(order.start) + len(order.halo) for order in batch.orders)
+        + len(batch.spent),
+        "writes": len(batch.orders) + 2 * len(batch.spent),
+    }
+
+
 def pretend_to_solve(job: Job, batch: Batch) -> list[Outcome]:
     """Outcomes of the real size, with the requests that the real task would make."""
-    chunks = len(np.unique(expand_runs(batch.runs[:, 0], batch.runs[:, 1]) // l1.CHUNK))
+    tally = {name: count / len(batch.orders) for name, count in requests_of(batch).items()}
+    tally |= {"tasks": 1, "good_pixels": 0}
     outcomes = []
     for order in batch.orders:
-        offers = np.array([[one.number, 0, 100, 0, 1] for one in order.recipients]).reshape(-1, 5)
+        moving = order.name < f"round-{_ROUNDS - 2}"
+        offers = np.array([[one.number, 100 * moving, 100, 0, 1] for one in order.recipients]).reshape(-1, 5)
         pieces = np.zeros((3, len(batch.runs)), np.int32) if order.final else None
-        reads = chunks * len(l1.VARIABLES) / len(batch.orders)
-        tally = {"l1_reads": reads, "halo_reads": bool(order.start) + len(order.halo), "writes": 1}
-        tally["good_pixels"] = 0
         outcomes.append(Outcome(order.name, (order.name, 0, 1), offers, 0, pieces, [0.0] * 4, tally))
     return outcomes
 
@@ -117,22 +128,22 @@ def costs_of_a_task(folder: Path) -> dict[str, object]:
         began = time.process_time(), sum(scheduler.cpu_times()[:2])
         solver.solve(Ledger(Folder(folder)))
         driver, scheduling = time.process_time() - began[0], sum(scheduler.cpu_times()[:2]) - began[1]
-    tally, tasks = solver.tally, solver.tally["writes"]
-    work = tiling.pixels * SECONDS_PER_PIXEL
+    tally, tasks = solver.tally, solver.tally["tasks"]
+    work, reads = tiling.pixels * SECONDS_PER_PIXEL, tally["l1_reads"] + tally["staging_reads"]
+    busiest_round = tally["staging_reads"] / (_ROUNDS - 1)
     return {
         "tasks driven": tasks,
         "assumed core-seconds of a task": work / tasks,
         "scheduler, ms per task": 1e3 * scheduling / tasks,
         "driver, ms per task": 1e3 * driver / tasks,
-        "reads of l1.zarr per tile and round": tally["l1_reads"] / tasks,
-        "reads of halos per tile and halo round": tally["halo_reads"] / (tasks - len(tiling.tiles)),
+        **{f"{name} per task": tally[name] / tasks for name in ("l1_reads", "staging_reads", "writes")},
         "cores that the scheduler can feed": round(work / scheduling),
         "cores that the driver can feed": round(work / driver),
         "cores that S3 can feed if all is under one prefix": round(
-            work / ((tally["l1_reads"] + tally["halo_reads"]) / READS_PER_SECOND + tasks / WRITES_PER_SECOND)
+            work / max(reads / READS_PER_SECOND, tally["writes"] / WRITES_PER_SECOND)
         ),
         "the same with a prefix for each array and round": round(
-            work * READS_PER_SECOND / max(tally["l1_reads"] / len(l1.VARIABLES), tally["halo_reads"])
+            work * READS_PER_SECOND / max(tally["l1_reads"] / len(l1.VARIABLES), busiest_round)
         ),
     }
 

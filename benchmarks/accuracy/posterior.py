@@ -14,8 +14,14 @@ from aerocomp_cloud.inversion.retrieval import Retrieval
 _QUANTITIES = {"aod": 2, "ssa": 2, **dict.fromkeys(("angstrom_exponent", "volume_bc", "volume_cai"), ...)}
 
 
-def dense_covariance(fit: Fit) -> np.ndarray:
-    """(pixel, unknown, unknown) of the aerosol, from the curvature of the cost that the fit minimises."""
+def converged_fit(retrieval: Retrieval, pixels: Observations) -> Fit:
+    with patch.object(Results, "fill", autospec=True) as fill:
+        retrieval.solve(pixels)
+    return fill.call_args.args[1]
+
+
+def dense_normal(fit: Fit) -> np.ndarray:
+    """The curvature of the cost that the fit minimises, over the unknowns of one pixel after another."""
     blocks, constraints, (count, width) = fit.model.blocks, fit.constraints, fit.state.shape
     normal, links = np.zeros((count, width, count, width)), constraints.links
     for pixel, (first, size, offset) in enumerate(zip(blocks.first, blocks.size, blocks.offset, strict=True)):
@@ -28,15 +34,18 @@ def dense_covariance(fit: Fit) -> np.ndarray:
         tie = np.diag(weight * constraints.link_precision[kind])
         normal[source, :, source] += tie
         normal[source, :, target] -= tie
-    whole = np.linalg.inv(normal.reshape(count * width, -1)).reshape(normal.shape)
+    return normal.reshape(count * width, -1)
+
+
+def dense_covariance(fit: Fit) -> np.ndarray:
+    """(pixel, unknown, unknown) of the aerosol."""
+    whole, count = np.linalg.inv(dense_normal(fit)).reshape(2 * fit.state.shape), len(fit.state)
     return whole[range(count), :, range(count)][:, fit.space.aerosol, fit.space.aerosol]
 
 
 def sigma_ratios(retrieval: Retrieval, pixels: Observations) -> pd.DataFrame:
     """Percentiles of the approximate over the exact sigma, without the systematic errors."""
-    with patch.object(Results, "fill", autospec=True) as fill:
-        retrieval.solve(pixels)
-    fit = fill.call_args.args[1]
+    fit = converged_fit(retrieval, pixels)
     ours, exact = (
         products.aerosol_with_errors(fit.space, retrieval.forward, fit.state, covariance)
         for covariance in (fit.beliefs().posterior(np.arange(len(pixels))).covariance, dense_covariance(fit))
