@@ -1,9 +1,10 @@
 """Whether the tiling shows: AOD from several tilings against one tile over the whole scene.
 
-    python -m benchmarks.tiling [--edge 20] [--overpasses 8] [--set KEY=VALUE] [SIZE[/DAYS]...]
+    python -m benchmarks.tiling [--edge 20] [--overpasses 8] [--set KEY=VALUE] [--bench] [SIZE[/DAYS]...]
 
 The scene is simulated, with noise, clouds, a coast, smoke and dust, and lies across the date line. The rounds
 are those of a run, done in memory. Errors are over all bands and all pixels, flagged ones included.
+With --bench the scene is that of `aerocomp bench`, whose tiling is 32/24.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import numpy as np
 
 from aerocomp_cloud import load_recipe
 from aerocomp_cloud.common.observations import Observations
+from aerocomp_cloud.demos.bench import SCENE
 from aerocomp_cloud.geo.sectors import sectors
 from aerocomp_cloud.inversion.retrieval import Retrieval
 from aerocomp_cloud.readers.satellite.instruments import PARASOL
@@ -49,6 +51,7 @@ def differences(
     return {
         "rms": rms(slice(None)),
         "worst": float(np.abs(error).max()),
+        "pixels_past_0.02": int((np.abs(error).max(1) > 0.02).sum()),
         "rms_at_edges": rms(at_an_edge(pixels, tiling.size)),
         "rms_at_date_line": rms(np.abs(pixels.lon) > 180 - 1 / 17),
         "solves_per_pixel": sum(solved.pixels_by_round) / len(pixels),
@@ -62,10 +65,16 @@ if __name__ == "__main__":
     parser.add_argument("--edge", type=int, default=14)
     parser.add_argument("--overpasses", type=int, default=24)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--bench", action="store_true")
     options = parser.parse_args()
     retrieval, pixels = scene_on_the_date_line(options.edge, options.overpasses, *options.set)
+    if options.bench:
+        pixels = simulate_scene(SCENE, retrieval).clear().observations
+    retrieval.solve(pixels.take(slice(2)))  # Loads the kernels.
+    began = time.process_time()
     whole = retrieval.solve(pixels).variables["aod"]
-    print(f"{len(pixels)} simulated pixel-overpasses; AOD up to {whole.max():.1f}")
+    cost = 1e3 * (time.process_time() - began) / len(pixels)
+    print(f"{len(pixels)} simulated pixel-overpasses; AOD up to {whole.max():.1f}; {cost:.2f} ms as one tile")
     for text in options.tilings:
         size, _, days = text.partition("/")
         for label, rounds in (("with halos", {}), ("without", {"rounds": 0})):

@@ -35,6 +35,7 @@ _UNSETTLED_BY_LENGTH = 100.0
 # The tolerance on a step's length grows with a pixel's noise scale, up to this one.
 _LARGEST_NOISE_SCALE = 3.0
 _LINKS_REACHED = 2
+_SUDDEN_REFLECTANCE = 0.08  # a change of the land's mean over the bands
 # Of the conjugate gradients: the most iterations, and the residual that is left, relative and per tolerance.
 _JOINT_ITERATIONS, _JOINT_RESIDUAL = 200, 1e-4
 _RESPONSE_RESIDUAL = 1e-2
@@ -141,14 +142,18 @@ class Fit:
         constraints.link_weight[self.failed[links.source] | self.failed[links.target]] = 0
 
     def mend_links_in_time(self, pixels: Mask) -> None:
-        """Give these pixels' links in time their whole weight for one step.
+        """Give these pixels' links in time their whole weight for one step, but for those to snow or cloud.
 
         Overpasses that were solved apart disagree, which a link would take for a sudden change of the
-        surface, and let go for good. After a true change the measurements pull it apart again.
+        surface, and let go for good. After a true change the measurements pull it apart again, unless it
+        is so large that they are all taken for outliers.
         """
         links, chosen = self.constraints.links, self.links_of(pixels)
         chosen = chosen[links.kind[chosen] >= IN_TIME]
         self.constraints.link_weight[chosen] = links.closeness[chosen]
+        bright = self.space.values(self.state)[self.space.brightness].mean(1)
+        sudden = np.abs(bright[links.source[chosen]] - bright[links.target[chosen]]) > _SUDDEN_REFLECTANCE
+        loosen_links(self.constraints, self.state, chosen[sudden])
 
     def jump(self, pixels: Mask, state: Float64) -> None:
         """Put pixels in another state, from which they must `converge` again."""

@@ -15,8 +15,6 @@ from aerocomp_cloud.inversion.settings import InversionSettings
 _ROUGH_STEPS = 3
 # A pixel whose misfits are this many times the noise is tried again from other guesses.
 _POOR_FIT, _RESTART_STEPS = 1.6, 6
-# One is outshone at this many times the noise, over ground so much brighter than its own guess.
-_NO_FIT, _OUTSHONE = 10.0, 2.0
 # A fit that is not final, or that only decides something, stops at this many times the tolerance, but
 # at no more than this chi-squared.
 _ROUGH_TOLERANCE, _ROUGHEST = 16, 2.0
@@ -52,9 +50,8 @@ class Schedule:
         """
         fit, screening = self._fit, self._settings.clouds
         fit.damping[self._cold] = COLD_DAMPING
-        guess = fit.state.copy()
+        fit.mend_links_in_time(self._cold)
         fit.converge(Fidelity.ROUGH, self._cold, _ROUGH_STEPS, self._tolerance)
-        self._free_the_outshone(guess)
         if screening:
             limit = np.where(self._cold, clouds.ROUGH_FRACTION, clouds.EARLIER_FRACTION)
             thick = clouds.fraction_of(fit.space, fit.state) > limit
@@ -93,15 +90,6 @@ class Schedule:
         self._restart_poor_fits()
         self._converge(suspect)
         return True
-
-    def _free_the_outshone(self, guess: Float64) -> None:
-        """Begin again where another day's cloud deck has made the ground brighter than the pixel."""
-        fit = self._fit
-        held, own = (fit.space.values(state)[fit.space.brightness].mean(1) for state in (fit.state, guess))
-        outshone = self._cold & fit.free & (fit.noise_scale > _NO_FIT) & (held > _OUTSHONE * own)
-        if outshone.any():
-            fit.jump(outshone, guess[outshone])
-            fit.converge(Fidelity.ROUGH, outshone, _ROUGH_STEPS, self._tolerance)
 
     def _converge(self, pixels: Mask) -> None:
         self._fit.converge(Fidelity.EXACT, pixels, self._settings.max_iterations, self._tolerance)

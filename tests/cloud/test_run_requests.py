@@ -1,9 +1,13 @@
 """A run's requests to a real S3 server follow its data, and the dry run foretells them."""
 
+from collections import Counter
+
 import pytest
 import s3fs
 
 from aerocomp_cloud import plan, run, simulate
+from aerocomp_cloud.pipeline.retrieve import executor
+from benchmarks.dense_year import requests_of
 from tests.cloud.servers import S3
 from tests.cloud.test_cube_requests import requests
 
@@ -49,3 +53,29 @@ def test_requests_follow_the_data_and_not_the_grid(bucket):
     assert far < 2 * near
     assert near / 2 < planned < 2 * near
     assert again < near / 10
+
+
+def test_a_task_sends_the_requests_that_the_scaling_limit_is_worked_out_from(bucket, monkeypatch):
+    solve_batch, tasks = executor.solve_batch, []
+
+    def counted(job, batch):
+        with requests() as sent:
+            outcomes = solve_batch(job, batch)
+        kinds = (
+            "writes"
+            if one.startswith(("PUT", "DELETE"))
+            else "l1_reads"
+            if "/l1.zarr/" in one
+            else "staging_reads"
+            for one in sent
+        )
+        tasks.append((Counter(kinds), Counter(requests_of(batch))))
+        return outcomes
+
+    scene = ["size=[6,6]", "overpasses=2", "surface=land"]
+    simulate(output=f"{bucket}/scene", overrides=[f"simulate.{one}" for one in scene])
+    monkeypatch.setattr(executor, "solve_batch", counted)
+    run(inputs=f"{bucket}/scene/granules", output=f"{bucket}/run", overrides=["tiling.size=4"])
+    sent, expected = zip(*tasks[1:], strict=True)  # The first also opens the store.
+    assert any(one["writes"] > one["staging_reads"] / 9 > 0 for one in sent)
+    assert sent == expected

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from aerocomp_cloud.inversion.loans import held_loans
 from aerocomp_cloud.recipe.scene import Scene
@@ -28,3 +29,15 @@ def test_held_loans_that_follow_each_other_raise_no_warning(retrieval):
     loans = held_loans(retrieval.loan_type, pixels.take(~last), state[~last])
     with np.errstate(invalid="raise"):
         assert np.isfinite(retrieval.solve(pixels.take(last), state[last], loans).state).all()
+
+
+def test_a_kept_linearisation_spares_the_forward_model_and_gives_the_same_sigmas(retrieval):
+    scene = Scene(centre=(13, 2.6), size=(3, 3), overpasses=4, surface="coast", cloud_fraction=0)
+    pixels = simulate_scene(scene, retrieval).observations
+    settled = retrieval.solve(pixels, retrieval.solve(pixels).state, final=False)
+    anew, resumed = (
+        retrieval.solve(pixels, settled.state, kept=one) for one in (None, settled.lender.kept())
+    )
+    assert resumed.evaluations < len(pixels) / 2 < len(pixels) <= anew.evaluations
+    for name in ("aod", "aod_sigma", "volume_bc_sigma", "volume_cai_systematic"):
+        assert_allclose(resumed.variables[name], anew.variables[name], rtol=0.02)

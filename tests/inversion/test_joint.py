@@ -1,0 +1,69 @@
+"""The joint solution and its links in time, on simulated measurements."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from aerocomp_cloud.inversion.coupling import Limits, solve_jointly
+from aerocomp_cloud.inversion.links import IN_TIME
+from aerocomp_cloud.inversion.retrieval import Retrieval
+from aerocomp_cloud.inversion.settings import RetrievalSettings
+from aerocomp_cloud.readers.satellite.instruments import PARASOL
+from aerocomp_cloud.simulation.scene import measure
+from benchmarks.accuracy.patches import Patches
+from benchmarks.accuracy.posterior import converged_fit, dense_normal
+
+
+@pytest.mark.parametrize(("side", "iterations"), [(1, 1), (2, 200)], ids=["one chain", "linked chains"])
+def test_the_steps_are_those_of_the_dense_normal_equations(side, iterations):
+    plain = Retrieval(RetrievalSettings(inversion={"clouds": False, "dust_shape_sigma": None}), PARASOL)
+    fit = converged_fit(plain, Patches(1, side, 4, (0.5,)).simulate(plain, noise=1).observations)
+    fit.constraints = fit.constraints._replace(prior=fit.state.copy())  # So the logits add no curvature.
+    chains, _ = fit._factor(np.arange(len(fit.state)), np.zeros(len(fit.state)))
+    forces = np.random.default_rng(0).standard_normal(fit.state.shape)
+    steps = solve_jointly(fit.model.blocks, fit.constraints, chains, forces, Limits(iterations, 1e-10, 0.0))
+    exact = np.linalg.solve(dense_normal(fit), forces.ravel()).reshape(forces.shape)
+    assert_allclose(steps, exact[chains.pixel], atol=2e-3 * np.abs(exact).max())
+
+
+def land_with(retrieval, name, factor, overpasses, seed=0):
+    """Nine cells on eight overpasses, on some of which a quantity is so many times as large."""
+    space, patches = retrieval.space, Patches(1, 3, 8, (1.0,), aod=(0.15, 0.3), seed=seed)
+    blank, state = patches.pixels(retrieval)
+    changed = np.isin(np.unique(blank.overpass, return_inverse=True)[1], overpasses)
+    values = space.values(state)[name].reshape(len(state), -1)
+    space.assign(state, name, values * np.where(changed, factor, 1)[:, None])
+    return measure(retrieval, blank, state, 1, np.random.default_rng(seed)), changed
+
+
+def weights_in_time(fit, changed):
+    """Of the links in time between changed and other pixels, as shares of their whole weights."""
+    links = fit.constraints.links
+    across = (links.kind >= IN_TIME) & (changed[links.source] != changed[links.target])
+    return (fit.constraints.link_weight / links.closeness)[across]
+
+
+def test_a_thick_plume_is_not_taken_for_a_change_of_the_ground(retrieval):
+    scene, changed = land_with(retrieval, "volume_coarse", 15, [3, 4])
+    assert weights_in_time(converged_fit(retrieval, scene.observations), changed).min() > 0.5
+
+
+@pytest.mark.parametrize(("factor", "seed"), [(0.5, 6), (2.5, 2)])
+def test_a_sudden_change_of_the_ground_is_not_taken_for_aerosol(retrieval, factor, seed):
+    scene, changed = land_with(retrieval, "surface_isotropic", factor, [4, 5, 6, 7], seed)
+    assert weights_in_time(converged_fit(retrieval, scene.observations), changed).max() < 0.1
+    found = retrieval.solve(scene.observations).variables
+    assert (found["quality"] == 0).all()
+    assert_allclose(found["aod"], scene.truth["aod"], atol=0.08)
+
+
+def test_a_cloud_deck_leaves_the_ground_of_other_days_alone(retrieval):
+    scene, covered = land_with(retrieval, "volume_coarse", 1, [0, 2, 3, 5, 6])
+    pixels, deck = scene.observations, 0.8 * np.cos(np.radians(scene.observations.sza))
+    found = retrieval.solve(replace(pixels, i=np.where(covered[:, None, None], deck, pixels.i))).variables
+    assert ((found["quality"] != 0) == covered).all()
+    assert_allclose(
+        found["aod"][~covered], retrieval.solve(pixels.take(~covered)).variables["aod"], atol=0.03
+    )
