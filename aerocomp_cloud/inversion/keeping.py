@@ -6,9 +6,9 @@ since the results' errors may come from them.
 
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Float32
+from aerocomp_cloud.common.arrays import Float32, Int64
 from aerocomp_cloud.inversion import factors
-from aerocomp_cloud.inversion.blocks import alike, curvatures
+from aerocomp_cloud.inversion.blocks import Blocks, alike
 from aerocomp_cloud.inversion.fit import Fit
 from aerocomp_cloud.inversion.linearise import Fidelity
 
@@ -19,14 +19,15 @@ def keep(fit: Fit) -> Float32:
     """A row for each own pixel: its `_plain` parts, the scales and the integers; or zeros."""
     blocks, own, rows = fit.model.blocks, np.flatnonzero(fit.own), []
     for pixels, span in alike(blocks, own):
-        size = span.stop - span.start
-        curvature = curvatures(blocks, size)[blocks.offset[pixels]].reshape(-1, size, size)
-        prior = fit.space.prior_precision[span, span]
-        factor = factors.factorise(curvature + prior, fit.model.forces[pixels, :, span])
-        sound = np.isfinite(factor).all((1, 2))
-        pixels, factor = pixels[sound], factor[sound]
-        scales = np.abs(factor).max(2, initial=1e-20) / _STEPS
-        integers = factors.packed(np.rint(factor / scales[..., None])).astype(np.int16)
+        prior, forces = fit.space.prior_precision[span, span], fit.model.forces[pixels, :, span]
+        factor = factors.factorise(_squares(blocks, pixels, len(prior)), prior, forces)
+        lengths = factors.row_lengths(len(prior), forces.shape[1])
+        scales = (
+            np.maximum(np.maximum.reduceat(np.abs(factor), lengths.cumsum() - lengths, 1), 1e-20) / _STEPS
+        )
+        if not (sound := np.isfinite(scales).all(1)).all():
+            pixels, factor, scales = pixels[sound], factor[sound], scales[sound]
+        integers = np.rint(factor / scales.repeat(lengths, 1)).astype(np.int16)
         plain = np.column_stack([*(part[pixels] for part in _plain(fit, span)), scales]).astype(np.float32)
         rows.append((pixels, np.hstack([plain, integers.view(np.float32)])))
     kept = np.zeros((len(own), max((part.shape[1] for _, part in rows), default=0)), np.float32)
@@ -46,10 +47,18 @@ def restore(fit: Fit, kept: Float32) -> None:
             own, rest = np.split(rest, [part[0].size], 1)
             part[pixels] = own.reshape(-1, *part.shape[1:])
         scales, integers = np.split(rest, [size + sources], 1)
-        factor = factors.unpacked(integers.view(np.int16), size + sources, size) * scales[..., None]
-        curvature, fit.model.forces[pixels, :, span] = factors.multiplied(factor)
-        curvature -= fit.space.prior_precision[span, span]
-        curvatures(blocks, size)[blocks.offset[pixels]] = curvature.reshape(len(pixels), -1)
+        steps = scales.repeat(factors.row_lengths(size, sources), 1)
+        factor, prior = (
+            integers.view(np.int16)[:, : steps.shape[1]] * steps,
+            fit.space.prior_precision[span, span],
+        )
+        fit.model.forces[pixels, :, span] = factors.multiply(
+            factor, prior, sources, _squares(blocks, pixels, size)
+        )
+
+
+def _squares(blocks: Blocks, pixels: Int64, size: int) -> factors.Squares:
+    return factors.Squares(blocks.curvature, blocks.offset[pixels], size, np.arange(size))
 
 
 def _plain(fit: Fit, span: slice) -> tuple[np.ndarray, ...]:

@@ -9,17 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Float32, Int64, Mask
+from aerocomp_cloud.common.arrays import Float32, Float64, Int64, Mask
 from aerocomp_cloud.common.observations import Observations
 from aerocomp_cloud.inversion import factors
-from aerocomp_cloud.inversion.blocks import curvatures
+from aerocomp_cloud.inversion.blocks import Blocks, curvatures
 from aerocomp_cloud.inversion.constraints import unknowns_of
+from aerocomp_cloud.inversion.factors import Squares
 from aerocomp_cloud.inversion.fit import Fit
 from aerocomp_cloud.inversion.joint import Constraints
 from aerocomp_cloud.inversion.keeping import keep
 from aerocomp_cloud.inversion.links import IN_TIME, surface_kind
 from aerocomp_cloud.inversion.loans import Loans, Role, held_loans
-from aerocomp_cloud.inversion.quadratics import STIFF, Quadratics, carried_in_time, measured, summaries
+from aerocomp_cloud.inversion.quadratics import STIFF, Quadratics, carried_in_time, summaries
 from aerocomp_cloud.inversion.state import StateSpace
 
 _BATCH = 256
@@ -48,12 +49,11 @@ class Lender:
         summed = dict(zip(wanted, summaries(fit, self.constraints, *wanted.values()), strict=True))
         for role, rows, unknowns in _alike(space, loans):
             if role == Role.WHOLE:
-                found = measured(fit, pixels[rows]).of(unknowns)
+                found = _measured(fit, pixels[rows], unknowns)
             else:
                 among = np.searchsorted(np.flatnonzero(roles == role), rows)
-                found = Quadratics(*(part[among] for part in summed[role]))
-                found = found.of(np.searchsorted(carried_in_time(space), unknowns))
-            _pack(space, found, unknowns, loans, rows)
+                found = _summed(summed[role], among, np.searchsorted(carried_in_time(space), unknowns))
+            _pack(space, *found, unknowns, loans, rows)
         return loans
 
 
@@ -70,13 +70,38 @@ def _alike(space: StateSpace, loans: Loans) -> Iterator[tuple[Role, Int64, Int64
                 yield role, rows[start : start + _BATCH], unknowns
 
 
-def _pack(space: StateSpace, found: Quadratics, unknowns: Int64, loans: Loans, rows: Int64) -> None:
-    prior = space.prior_precision[np.ix_(unknowns, unknowns)]
-    factor = factors.factorise(found.curvature + prior, found.pulls[..., 1:].swapaxes(1, 2))
+def _blocks_of(blocks: Blocks, pixels: Int64, unknowns: Int64) -> Squares:
+    """For pixels of one kind."""
+    first, size = blocks.first[pixels[0]], blocks.size[pixels[0]]
+    return Squares(blocks.curvature, blocks.offset[pixels], int(size), unknowns - first)
+
+
+def _measured(fit: Fit, pixels: Int64, unknowns: Int64) -> tuple[Squares, Float64]:
+    """The measurements' curvature, and (pixel, column, unknown) their descent at the state and the forces."""
+    model, squares = fit.model, _blocks_of(fit.model.blocks, pixels, unknowns)
+    moved = (fit.state[pixels] - model.state[pixels])[:, None, model.blocks.first[pixels[0]] :]
+    blocks = curvatures(model.blocks, squares.size)[squares.offset].reshape(len(pixels), squares.size, -1)
+    pulls = np.concatenate([model.descent[pixels, None], model.forces[pixels], fit.prior_forces[pixels]], 1)
+    pulls = pulls.take(unknowns, 2)
+    pulls[:, :1] -= (moved[..., : squares.size] @ blocks).take(squares.chosen, 2)
+    return squares, pulls
+
+
+def _summed(sums: Quadratics, rows: Int64, chosen: Int64) -> tuple[Squares, Float64]:
+    """The same for some of the `summaries`."""
+    size = sums.curvature.shape[1]
+    squares = Squares(sums.curvature[rows].ravel(), np.arange(len(rows)) * size**2, size, chosen)
+    return squares, sums.pulls[rows][:, chosen].swapaxes(1, 2)
+
+
+def _pack(
+    space: StateSpace, squares: Squares, pulls: Float64, unknowns: Int64, loans: Loans, rows: Int64
+) -> None:
+    factor = factors.factorise(squares, space.prior_precision[np.ix_(unknowns, unknowns)], pulls[:, 1:])
     with np.errstate(over="ignore"):
-        root = factors.packed(factor).astype(np.float16)
+        root = factor.astype(np.float16)
     loans["root"][rows, : root.shape[1]] = root
-    loans["descent"][rows[:, None], unknowns - space.used.start] = found.pulls[..., 0]
+    loans["descent"][rows[:, None], unknowns - space.used.start] = pulls[:, 0]
     loans["role"][rows[~np.isfinite(root).all(1)]] = Role.HELD
 
 
@@ -85,15 +110,17 @@ def borrow(fit: Fit, loans: Loans) -> None:
     space, model, sources = fit.space, fit.model, fit.model.forces.shape[1]
     forces = sources + fit.prior_forces.shape[1]
     for role, rows, unknowns in _alike(space, loans):
-        pixels, count = rows + len(fit.state) - len(loans), len(unknowns)
-        curvature, lent = factors.multiplied(factors.unpacked(loans["root"][rows], count + forces, count))
-        first, size = model.blocks.first[pixels[0]], model.blocks.size[pixels[0]]
-        # What a summary has integrated out is pinned, so that it calls for no steps.
-        block = np.tile(STIFF * (role != Role.WHOLE) * np.eye(size), (len(rows), 1, 1))
-        block[:, unknowns[:, None] - first, unknowns - first] = (
-            curvature - space.prior_precision[np.ix_(unknowns, unknowns)]
+        pixels = rows + len(fit.state) - len(loans)
+        squares, prior = (
+            _blocks_of(model.blocks, pixels, unknowns),
+            space.prior_precision[np.ix_(unknowns, unknowns)],
         )
-        curvatures(model.blocks, size)[model.blocks.offset[pixels]] = block.reshape(len(rows), -1)
+        if role != Role.WHOLE:  # What a summary has integrated out is pinned, so that it calls for no steps.
+            model.blocks.curvature[squares.offset[:, None] + np.arange(squares.size) * (squares.size + 1)] = (
+                STIFF
+            )
+        root = loans["root"][rows, : factors.row_lengths(len(unknowns), forces).sum()]
+        lent = factors.multiply(root, prior, forces, squares)
         model.descent[pixels[:, None], unknowns] = loans["descent"][rows][:, unknowns - space.used.start]
         pulls = np.zeros((len(rows), forces, space.width), np.float32)
         pulls[..., unknowns] = lent

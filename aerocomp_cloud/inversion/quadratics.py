@@ -11,7 +11,7 @@ from scipy import sparse
 
 from aerocomp_cloud.common.arrays import Float64, Int64, Mask
 from aerocomp_cloud.common.jit import kernel
-from aerocomp_cloud.inversion.blocks import add_row, alike, clear, copy_block, curvatures
+from aerocomp_cloud.inversion.blocks import add_row, clear, copy_block
 from aerocomp_cloud.inversion.errors import prior_errors
 from aerocomp_cloud.inversion.fit import Fit
 from aerocomp_cloud.inversion.joint import Constraints, tie_shape_to_dust
@@ -33,26 +33,9 @@ class Quadratics(NamedTuple):
     pulls: Float64
     """(pixel, unknown, column): the descent, and then the force of each systematic error."""
 
-    def of(self, unknowns: Int64) -> "Quadratics":
-        return Quadratics(self.curvature[:, unknowns[:, None], unknowns], self.pulls[:, unknowns])
-
 
 def carried_in_time(space: StateSpace) -> Int64:
     return np.flatnonzero(space.time_precision > 0)
-
-
-def measured(fit: Fit, pixels: Int64) -> Quadratics:
-    """The measurements' term, over the state's whole width. A pixel without a linearisation is stiff."""
-    model, blocks, width = fit.model, fit.model.blocks, fit.space.width
-    curvature = np.zeros((len(pixels), width, width))
-    curvature[blocks.size[pixels] == 0] = STIFF * np.eye(width)
-    for rows, span in alike(blocks, pixels):
-        size = span.stop - span.start
-        squares = curvatures(blocks, size)[blocks.offset[pixels[rows]]]
-        curvature[rows, span, span] = squares.reshape(-1, size, size)
-    descent = model.descent[pixels, None] - (fit.state[pixels] - model.state[pixels])[:, None] @ curvature
-    pulls = np.concatenate([descent, model.forces[pixels], fit.prior_forces[pixels]], 1)
-    return Quadratics(curvature, pulls.swapaxes(1, 2))
 
 
 def summaries(fit: Fit, constraints: Constraints, past: Int64, future: Int64) -> list[Quadratics]:

@@ -43,8 +43,7 @@ def test_tiles_do_not_show(untiled, size):
 def test_time_windows_do_not_show(untiled):
     joined, apart = with_and_without_halos(untiled, days=6)
     assert joined["rms"] < 0.005 < apart["rms"]
-    # The aim is 0.02, which two pixels miss. One tile is itself up to 0.015 from a fully converged fit.
-    assert joined["worst"] < 0.03 < apart["worst"]
+    assert joined["worst"] < 0.02 < apart["worst"]
 
 
 def test_a_warm_rerun_agrees_with_a_cold_one_and_leaves_the_first_run_alone(granules):

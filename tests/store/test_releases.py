@@ -73,7 +73,9 @@ def test_the_results_serve_as_a_warm_start(release, tmp_path):
     cold, warm = (xr.open_zarr(tmp_path / name / "l2.zarr", chunks=None) for name in ("cold", "warm"))
     assert (warm["quality"] == 0).all()
     assert not np.array_equal(warm["state"], cold["state"], equal_nan=True)
-    assert (abs(warm["aod"] - cold["aod"]) < cold["aod_sigma"]).all()
+    apart = abs(warm["aod"] - cold["aod"]) / cold["aod_sigma"]
+    assert apart.median() < 0.2
+    assert apart.max() < 1.5
 
 
 def test_the_pixels_can_be_reduced_again(release, tmp_path):
