@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Float32, Float64, Int64
+from aerocomp_cloud.common.arrays import Float32, Float64, Int64, Mask
 from aerocomp_cloud.inversion.settings import InversionSettings
 from aerocomp_cloud.inversion.variables import Quality
 
@@ -27,6 +27,12 @@ def residuals(measured: Float32, stokes: Float64) -> dict[str, Float64]:
         }
 
 
+def too_bright_for_land(reflectance: Float64, wavelengths_nm: tuple[float, ...]) -> Mask:
+    """For reflectances by (pixel, band). Without a blue band none is."""
+    band = np.abs(np.subtract(wavelengths_nm, _BLUE_NM)).argmin()
+    return np.logical_and(wavelengths_nm[band] < _GREEN_NM, reflectance[:, band] > _BRIGHTEST_LAND)
+
+
 def quality_flags(
     found: dict[str, Float64], settings: InversionSettings, wavelengths_nm: tuple[float, ...]
 ) -> Int64:
@@ -34,10 +40,8 @@ def quality_flags(
     blue, red = np.argmin(wavelengths_nm), np.argmax(wavelengths_nm)
     white = (found["angstrom_exponent"] < _CLOUD_EXPONENT) & (found["ssa"][:, blue] > _CLOUD_SSA)
     cloud = (white & (found["aod"][:, red] > _CLOUD_AOD)) | (found["aod"][:, red] > _THICKEST_AOD)
-    band = np.abs(np.subtract(wavelengths_nm, _BLUE_NM)).argmin()
-    if wavelengths_nm[band] < _GREEN_NM:
-        land = "surface_isotropic" if "surface_isotropic" in found else "surface_rho"
-        cloud |= (found[land] - 2 * found[f"{land}_sigma"])[:, band] > _BRIGHTEST_LAND
+    land = "surface_isotropic" if "surface_isotropic" in found else "surface_rho"
+    cloud |= too_bright_for_land(found[land] - 2 * found[f"{land}_sigma"], wavelengths_nm)
     return (
         Quality.POOR_INTENSITY_FIT * ~(found["residual"] <= settings.max_residual)
         + Quality.POOR_POLARISATION_FIT * (found["residual_dolp"] > settings.max_residual_dolp)

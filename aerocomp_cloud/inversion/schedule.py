@@ -10,6 +10,7 @@ from aerocomp_cloud.inversion.fit import COLD_DAMPING, Fit
 from aerocomp_cloud.inversion.guess import RESTART_VOLUMES
 from aerocomp_cloud.inversion.joint import Constraints
 from aerocomp_cloud.inversion.linearise import Fidelity
+from aerocomp_cloud.inversion.quality import too_bright_for_land
 from aerocomp_cloud.inversion.settings import InversionSettings
 
 _ROUGH_STEPS = 3
@@ -55,6 +56,8 @@ class Schedule:
         if screening:
             limit = np.where(self._cold, clouds.ROUGH_FRACTION, clouds.EARLIER_FRACTION)
             thick = clouds.fraction_of(fit.space, fit.state) > limit
+            land = fit.space.values(fit.state)[fit.space.brightness]
+            certain = certain | too_bright_for_land(land, fit.space.composition.wavelengths_nm)
             suspect = suspect | (fit.own & self._usable & (thick | certain))
             fit.doubted |= suspect
             self._set_aside(suspect)

@@ -35,7 +35,7 @@ def test_a_bad_pixel_is_flagged_and_spoils_no_neighbour(retrieval, damage):
     assert found["quality"][middle] != 0
     assert (found["quality"][middle] == Quality.FAILED) == damage.startswith("no ")
     assert (found["quality"][others] == 0).all()
-    assert_allclose(found["aod"][others], without["aod"], atol=0.02)
+    assert_allclose(found["aod"][others], without["aod"], atol=0.005)
 
 
 def test_a_cloud_deck_that_passes_for_bright_ground_is_flagged(retrieval):
