@@ -54,14 +54,13 @@ def ten_chains(buffer, plan, factor, repeats):
 
 
 @numba.njit(_nrt=False)
-def five_chains(buffer, plan, factor, repeats):
-    """The same for AVX2, where a number takes two of only sixteen registers."""
+def three_chains(buffer, plan, factor, repeats):
+    """The same for AVX2, where a number takes four of only sixteen registers."""
     x = laid_over(buffer, plan[0, 0], dual_zero(), (plan[0, 1],))
-    a, b, c, d, e, step = x[0], x[1], x[2], x[3], x[4], x[10]
+    a, b, c = x[0], x[1], x[2]
     for _ in range(repeats):
-        a, b, c = a * factor + step, b * factor + step, c * factor + step
-        d, e = d * factor + step, e * factor + step
-    x[0] = a + b + c + d + e
+        a, b, c = a * factor + a, b * factor + b, c * factor + c
+    x[0] = a + b + c
 
 
 def gigaflops(call, multiply_adds):
@@ -95,7 +94,7 @@ if __name__ == "__main__":
     weights = np.full((STREAMS, STREAMS), 0.1, np.float32)
     peak = max(
         gigaflops(partial(chains, memory, layout, np.float32(0.5)), count)
-        for chains, count in ((ten_chains, 10), (five_chains, 5))
+        for chains, count in ((ten_chains, 10), (three_chains, 3))
     )
     reached = gigaflops(lambda count: products(weights, memory, layout, count), STREAMS**2 * COLUMNS)
     print(f"Peak of the core in single precision: {peak:.0f} Gflop/s")
