@@ -98,9 +98,11 @@ class Schedule:
         self._fit.converge(Fidelity.EXACT, pixels, self._settings.max_iterations, self._tolerance)
 
     def _advance(self, pixels: Mask) -> None:
-        """Far enough to judge the fit."""
-        self._approach(pixels & self._cold)
-        self._converge(pixels & ~self._cold)
+        """Far enough to judge the fit. A tolerance as wide as a rerun's needs exact steps only at the end."""
+        lenient = self._tolerance > _ROUGHEST and not self._final
+        cheaply = self._cold | (lenient & (self._fit.fidelity != Fidelity.EXACT))
+        self._approach(pixels & cheaply)
+        self._converge(pixels & ~cheaply)
 
     def _approach(self, pixels: Mask) -> None:
         """Cheap steps, whose Jacobians are too rough to end with: they leave the AOD 0.015 off."""
