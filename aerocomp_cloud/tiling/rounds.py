@@ -19,7 +19,7 @@ MOVED_SHARE = 0.05
 WARM_MOVED_SHARE = 0.25
 """The same after a warm start, whose forecast errs in the composition but hardly in the amount of aerosol."""
 # A warm start is near the minimum, so it stops sooner: after one exact Jacobian for most pixels.
-_WARM_SLACK = 32
+_WARM_SLACK = 48
 
 
 class _Moving(Protocol):
