@@ -16,6 +16,7 @@ from numcodecs import Blosc
 from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Int64
+from aerocomp_cloud.common.memory import reuse_freed_memory
 from aerocomp_cloud.common.observations import PIXEL_FIELDS, Instrument, Observations
 from aerocomp_cloud.geo.extent import Box, Span, inside
 from aerocomp_cloud.geo.sectors import place_codes
@@ -177,6 +178,7 @@ def _retrieval(settings: str, sample: Observations) -> Any:
 
 def solve_batch(job: Job, batch: Batch) -> list[Outcome | Failure]:
     """One tile's failure does not cost the others of its batch."""
+    reuse_freed_memory()
     shed(job.work, batch.spent)
     l1: L1 = open_table(L1, *job.l1)
     earlier = _earlier_states(job, batch, l1.instrument)
