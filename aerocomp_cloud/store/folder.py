@@ -40,6 +40,13 @@ def patiently(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
 
     Whatever the client raises, a denial becomes `PermissionError` and an absence `FileNotFoundError`.
     """
+    try:
+        # The first try is bare: tenacity's reference cycles would keep every result and frame in memory.
+        return function(*args, **kwargs)
+    except Exception as error:
+        if not is_passing(error):
+            _raise_plainly(error)
+            raise
     patience = min(float(os.environ.get("AEROCOMP_STORAGE_PATIENCE", 600)), _patience.get())
     retrying = tenacity.Retrying(
         retry=tenacity.retry_if_exception(is_passing),
@@ -52,12 +59,17 @@ def patiently(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
     except tenacity.RetryError as error:
         cause = error.last_attempt.exception()
     except Exception as error:
-        for kind, is_kind in ((PermissionError, is_denied), (FileNotFoundError, is_absent)):
-            if is_kind(error) and not isinstance(error, kind):
-                raise kind(redact(str(error))) from error
+        _raise_plainly(error)
         raise
     # Raised without a cause, so that an outer call does not wait all over again.
     raise StorageAwayError(redact(f"storage was unreachable for {patience:g} s: {cause}"))
+
+
+def _raise_plainly(error: Exception) -> None:
+    """If it is a client's own form of a denial or an absence."""
+    for kind, is_kind in ((PermissionError, is_denied), (FileNotFoundError, is_absent)):
+        if is_kind(error) and not isinstance(error, kind):
+            raise kind(redact(str(error))) from error
 
 
 @contextmanager

@@ -2,10 +2,13 @@
 
 import errno
 import fcntl
+import gc
 import os
 import signal
+import weakref
 
 import fsspec
+import numpy as np
 import pytest
 import xarray as xr
 from botocore.exceptions import ClientError
@@ -62,6 +65,19 @@ def test_an_outage_is_waited_out_and_a_denial_is_never_an_absence():
     errors = [disguised(azure("HttpResponseError", 403)), azure("HttpResponseError", 503)]
     with pytest.raises(PermissionError):
         patiently(answer)
+
+
+def test_a_task_that_looks_for_an_absent_object_leaves_no_arrays_to_the_collector(tmp_path):
+    def task():
+        rows = np.zeros(9)
+        assert Folder(tmp_path).read("marker") is None
+        return rows
+
+    gc.disable()
+    try:
+        assert weakref.ref(patiently(task))() is None
+    finally:
+        gc.enable()
 
 
 def test_brackets_are_no_pattern_and_markers_no_inputs(tmp_path):
