@@ -37,7 +37,7 @@ from aerocomp_cloud.tiling.tiles import Tiling, add_up, pixel_keys
 SAMPLE_FILES = 200
 SAMPLE_PIXELS = 3_000_000
 # Sizes after compression, as shares of the plain rows; and the cost of a set that starts from the first.
-_L1_SHARE, _L2_SHARE, _WARM_SHARE = 0.15, 0.28, 0.6
+_L1_SHARE, _L2_SHARE, _WARM_SHARE = 0.15, 0.28, 0.5
 _TYPICAL_ROUNDS = 5
 _ROUND_BYTES = 9_000  # a pixel's state, linearisation and loans
 _VIEWS = 16

@@ -75,7 +75,8 @@ def test_a_task_that_looks_for_an_absent_object_leaves_no_arrays_to_the_collecto
 
     gc.disable()
     try:
-        assert weakref.ref(patiently(task))() is None
+        result = weakref.ref(patiently(task))
+        assert result() is None
     finally:
         gc.enable()
 

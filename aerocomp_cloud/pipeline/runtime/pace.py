@@ -1,6 +1,6 @@
 """The core time of the steps, for estimates."""
 
-SECONDS_PER_PIXEL = 0.009
+SECONDS_PER_PIXEL = 0.01
 """A long run's cold inversion, with all its rounds, as `aerocomp bench` gives it."""
 SECONDS_PER_TILE = 0.02
 SECONDS_TO_REDUCE = 1e-4
