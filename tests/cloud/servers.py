@@ -153,7 +153,9 @@ def api_server(folder):
         package = Path(find_spec("dask_kubernetes").origin).parent
         definitions = package / "operator/deployment/helm/dask-kubernetes-operator/crds"
         cluster.run("kubectl", "apply", "--server-side", "-f", str(definitions))
-        cluster.run("kubectl", "wait", "--for=condition=Established", "--timeout=120s", "crd", "--all")
+        # kubectl fails, rather than waits, while a definition has no conditions yet.
+        wait = ("kubectl", "wait", "--for=condition=Established", "--timeout=120s", "crd", "--all")
+        eventually(lambda: not cluster.run(*wait, check=False).returncode, "the definitions")
         yield cluster
 
 
