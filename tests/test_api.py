@@ -230,7 +230,10 @@ def test_jacobians_agree_with_central_differences(fit):
         change = np.stack([ends[0][name] - ends[1][name] for name in "iqu"])
         slope = np.stack([slopes[f"{name}_jacobian"].sel(unknown=unknown) for name in "iqu"])
         expected = slope * (values[0] - values[1]).values[:, None, None]
-        np.testing.assert_allclose(expected, change, atol=0.01 * np.nanmax(abs(change)), err_msg=unknown)
+        # Where a series takes one more term at one end, a few radiances jump by some 3e-5.
+        limit = 0.01 * np.nanmax(abs(change))
+        np.testing.assert_allclose(expected, change, atol=limit + 5e-5, err_msg=unknown)
+        assert np.mean(abs(expected - change) > limit) < 0.005, unknown
 
 
 @pytest.mark.slow

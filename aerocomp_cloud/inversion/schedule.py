@@ -17,8 +17,8 @@ _ROUGH_STEPS = 3
 # A pixel whose misfits are this many times the noise is tried again from other guesses.
 _POOR_FIT, _RESTART_STEPS = 1.6, 6
 # A fit that is not final, or that only decides something, stops at this many times the tolerance, but
-# at no more than this chi-squared.
-_ROUGH_TOLERANCE, _ROUGHEST = 16, 2.0
+# at no more than this chi-squared. A larger factor lets tiles show in thick aerosol.
+_ROUGH_TOLERANCE, _ROUGHEST = 4, 2.0
 
 
 class Schedule:
@@ -98,11 +98,9 @@ class Schedule:
         self._fit.converge(Fidelity.EXACT, pixels, self._settings.max_iterations, self._tolerance)
 
     def _advance(self, pixels: Mask) -> None:
-        """Far enough to judge the fit. A tolerance as wide as a rerun's needs exact steps only at the end."""
-        lenient = self._tolerance > _ROUGHEST and not self._final
-        cheaply = self._cold | (lenient & (self._fit.fidelity != Fidelity.EXACT))
-        self._approach(pixels & cheaply)
-        self._converge(pixels & ~cheaply)
+        """Far enough to judge the fit."""
+        self._approach(pixels & self._cold)
+        self._converge(pixels & ~self._cold)
 
     def _approach(self, pixels: Mask) -> None:
         """Cheap steps, whose Jacobians are too rough to end with: they leave the AOD 0.015 off."""

@@ -18,8 +18,8 @@ MOVED_SHARE = 0.05
 """A tile is solved again if more than this share of its halo has moved."""
 WARM_MOVED_SHARE = 0.25
 """The same after a warm start, whose forecast errs in the composition but hardly in the amount of aerosol."""
-# A warm start is near the minimum, so it stops sooner: after one exact Jacobian for most pixels.
-_WARM_SLACK = 48
+# A warm start is near the minimum, so it stops sooner: after two or three runs of the forward model.
+_WARM_SLACK = 32
 
 
 class _Moving(Protocol):
