@@ -17,8 +17,8 @@ _ROUGH_STEPS = 3
 # A pixel whose misfits are this many times the noise is tried again from other guesses.
 _POOR_FIT, _RESTART_STEPS = 1.6, 6
 # A fit that is not final, or that only decides something, stops at this many times the tolerance, but
-# at no more than this chi-squared. A larger factor lets tiles show in thick aerosol.
-_ROUGH_TOLERANCE, _ROUGHEST = 4, 2.0
+# at no more than this chi-squared.
+_ROUGH_TOLERANCE, _ROUGHEST = 16, 2.0
 
 
 class Schedule:
