@@ -12,6 +12,7 @@ import numpy as np
 from aerocomp_cloud.common.arrays import Float32, Float64, Floating, Int64
 from aerocomp_cloud.common.jit import helper, kernel
 from aerocomp_cloud.common.simd import LANES, load, store, zeros
+from aerocomp_cloud.inversion.blocks import Blocks
 
 
 class Squares(NamedTuple):
@@ -21,6 +22,12 @@ class Squares(NamedTuple):
     offset: Int64
     size: int
     chosen: Int64
+
+
+def squares_of(blocks: Blocks, pixels: Int64, unknowns: Int64) -> Squares:
+    """For pixels of one kind."""
+    first, size = blocks.first[pixels[0]], blocks.size[pixels[0]]
+    return Squares(blocks.curvature, blocks.offset[pixels], int(size), unknowns - first)
 
 
 def row_lengths(unknowns: int, forces: int) -> Int64:

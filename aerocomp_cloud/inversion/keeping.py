@@ -6,9 +6,9 @@ since the results' errors may come from them.
 
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Float32, Int64
+from aerocomp_cloud.common.arrays import Float32
 from aerocomp_cloud.inversion import factors
-from aerocomp_cloud.inversion.blocks import Blocks, alike
+from aerocomp_cloud.inversion.blocks import alike
 from aerocomp_cloud.inversion.fit import Fit
 from aerocomp_cloud.inversion.linearise import Fidelity
 
@@ -20,7 +20,7 @@ def keep(fit: Fit) -> Float32:
     blocks, own, rows = fit.model.blocks, np.flatnonzero(fit.own), []
     for pixels, span in alike(blocks, own):
         prior, forces = fit.space.prior_precision[span, span], fit.model.forces[pixels, :, span]
-        factor = factors.factorise(_squares(blocks, pixels, len(prior)), prior, forces)
+        factor = factors.factorise(factors.squares_of(blocks, pixels, np.r_[span]), prior, forces)
         lengths = factors.row_lengths(len(prior), forces.shape[1])
         scales = (
             np.maximum(np.maximum.reduceat(np.abs(factor), lengths.cumsum() - lengths, 1), 1e-20) / _STEPS
@@ -48,17 +48,10 @@ def restore(fit: Fit, kept: Float32) -> None:
             part[pixels] = own.reshape(-1, *part.shape[1:])
         scales, integers = np.split(rest, [size + sources], 1)
         steps = scales.repeat(factors.row_lengths(size, sources), 1)
-        factor, prior = (
-            integers.view(np.int16)[:, : steps.shape[1]] * steps,
-            fit.space.prior_precision[span, span],
-        )
-        fit.model.forces[pixels, :, span] = factors.multiply(
-            factor, prior, sources, _squares(blocks, pixels, size)
-        )
-
-
-def _squares(blocks: Blocks, pixels: Int64, size: int) -> factors.Squares:
-    return factors.Squares(blocks.curvature, blocks.offset[pixels], size, np.arange(size))
+        factor = integers.view(np.int16)[:, : steps.shape[1]] * steps
+        prior = fit.space.prior_precision[span, span]
+        squares = factors.squares_of(blocks, pixels, np.r_[span])
+        fit.model.forces[pixels, :, span] = factors.multiply(factor, prior, sources, squares)
 
 
 def _plain(fit: Fit, span: slice) -> tuple[np.ndarray, ...]:

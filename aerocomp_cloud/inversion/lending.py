@@ -12,7 +12,7 @@ import numpy as np
 from aerocomp_cloud.common.arrays import Float32, Float64, Int64, Mask
 from aerocomp_cloud.common.observations import Observations
 from aerocomp_cloud.inversion import factors
-from aerocomp_cloud.inversion.blocks import Blocks, curvatures
+from aerocomp_cloud.inversion.blocks import curvatures
 from aerocomp_cloud.inversion.constraints import unknowns_of
 from aerocomp_cloud.inversion.factors import Squares
 from aerocomp_cloud.inversion.fit import Fit
@@ -70,15 +70,9 @@ def _alike(space: StateSpace, loans: Loans) -> Iterator[tuple[Role, Int64, Int64
                 yield role, rows[start : start + _BATCH], unknowns
 
 
-def _blocks_of(blocks: Blocks, pixels: Int64, unknowns: Int64) -> Squares:
-    """For pixels of one kind."""
-    first, size = blocks.first[pixels[0]], blocks.size[pixels[0]]
-    return Squares(blocks.curvature, blocks.offset[pixels], int(size), unknowns - first)
-
-
 def _measured(fit: Fit, pixels: Int64, unknowns: Int64) -> tuple[Squares, Float64]:
     """The measurements' curvature, and (pixel, column, unknown) their descent at the state and the forces."""
-    model, squares = fit.model, _blocks_of(fit.model.blocks, pixels, unknowns)
+    model, squares = fit.model, factors.squares_of(fit.model.blocks, pixels, unknowns)
     moved = (fit.state[pixels] - model.state[pixels])[:, None, model.blocks.first[pixels[0]] :]
     blocks = curvatures(model.blocks, squares.size)[squares.offset].reshape(len(pixels), squares.size, -1)
     pulls = np.concatenate([model.descent[pixels, None], model.forces[pixels], fit.prior_forces[pixels]], 1)
@@ -111,14 +105,11 @@ def borrow(fit: Fit, loans: Loans) -> None:
     forces = sources + fit.prior_forces.shape[1]
     for role, rows, unknowns in _alike(space, loans):
         pixels = rows + len(fit.state) - len(loans)
-        squares, prior = (
-            _blocks_of(model.blocks, pixels, unknowns),
-            space.prior_precision[np.ix_(unknowns, unknowns)],
-        )
+        squares = factors.squares_of(model.blocks, pixels, unknowns)
+        prior = space.prior_precision[np.ix_(unknowns, unknowns)]
         if role != Role.WHOLE:  # What a summary has integrated out is pinned, so that it calls for no steps.
-            model.blocks.curvature[squares.offset[:, None] + np.arange(squares.size) * (squares.size + 1)] = (
-                STIFF
-            )
+            diagonal = squares.offset[:, None] + np.arange(squares.size) * (squares.size + 1)
+            model.blocks.curvature[diagonal] = STIFF
         root = loans["root"][rows, : factors.row_lengths(len(unknowns), forces).sum()]
         lent = factors.multiply(root, prior, forces, squares)
         model.descent[pixels[:, None], unknowns] = loans["descent"][rows][:, unknowns - space.used.start]

@@ -43,6 +43,8 @@ def test_tiles_do_not_show(untiled, size):
     joined, apart = with_and_without_halos(untiled, size=size)
     assert max(joined["rms"], joined["rms_at_edges"], joined["rms_at_date_line"]) < 0.005
     assert_few_pixels_show(joined, apart)
+    if size == TilingSettings().size:
+        assert joined["worst"] < 0.02
     assert apart["rms_at_date_line"] > 2 * joined["rms_at_date_line"]
 
 
