@@ -1,6 +1,6 @@
 """Simulated measurements of a described truth, by our own forward model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -97,7 +97,7 @@ def simulate_scene(
     )
     if np.nanmax(blank.sza) > _LOWEST_SUN_DEG:
         raise InputError("simulate: the sun is too low there at that time of year; change centre or start")
-    ground = _ground(space, scene, random)
+    ground = ground_states(space, lambda cells: _field(random, scene.size, cells).ravel())
     if salt := salt_place(retrieval.settings, space):
         ground[:, salt] += np.log(marine_share(blank)).mean()
     state = np.concatenate([_overpass(space, scene, random, ground, (east, north), int(day)) for day in days])
@@ -160,9 +160,11 @@ def _cells(scene: Scene) -> tuple[Float64, Float64]:
 
 
 def _field(random: np.random.Generator, size: tuple[int, int], cells: float) -> Float64:
-    """Random values of unit variance that change over a number of cells."""
+    """Random values of unit variance that change over a number of cells, or with 0 from each to the next."""
     margin = int(3 * cells)
     noise = random.standard_normal((size[0] + 2 * margin, size[1] + 2 * margin))
+    if not cells:
+        return noise
     return gaussian_filter(noise, cells)[margin:-margin, margin:-margin] * np.sqrt(4 * np.pi) * cells
 
 
@@ -172,17 +174,16 @@ def land_spectrum(greenness: Float64, wavelengths_nm: tuple[float, ...]) -> Floa
     return soil + greenness[:, None] * (leaves - soil)
 
 
-def _ground(space: StateSpace, scene: Scene, random: np.random.Generator) -> Float64:
-    """The state of each cell, with the surface that it keeps."""
-    state = np.tile(space.prior, (scene.size[0] * scene.size[1], 1))
+def ground_states(space: StateSpace, field: Callable[[float], Float64]) -> Float64:
+    """The state of each cell, with the surface that it keeps. ``field`` draws values as `_field` does."""
+    greenness = np.clip(0.5 + 0.35 * field(3), 0, 1)
+    state = np.tile(space.prior, (len(greenness), 1))
     land = [name for name, one in space.parameters.items() if one.domain == "land"]
-    greenness = np.clip(0.5 + 0.35 * _field(random, scene.size, 3).ravel(), 0, 1)
     space.assign(state, land[0], land_spectrum(greenness, space.composition.wavelengths_nm))
-    state[:, space.places[land[0]]] += 0.1 * random.standard_normal((len(state), 1))
+    state[:, space.places[land[0]]] += 0.1 * field(0)[:, None]
     for name in land[1:]:
-        spread = min(0.5, np.min(space.parameters[name].sigma))
-        state[:, space.places[name]] += spread * _field(random, scene.size, 1.5).reshape(-1, 1)
-    state[:, space.places["water_reflectance"]] += 0.3 * _field(random, scene.size, 6).reshape(-1, 1)
+        state[:, space.places[name]] += min(0.5, np.min(space.parameters[name].sigma)) * field(1.5)[:, None]
+    state[:, space.places["water_reflectance"]] += 0.3 * field(6)[:, None]
     return state
 
 
@@ -195,8 +196,7 @@ def _overpass(
     day: int,
 ) -> Float64:
     """The state of each cell on one day."""
-    state = ground.copy()
-    depth = {kind: np.zeros(len(state)) for kind in _VOLUMES}
+    depth = {kind: np.zeros(len(ground)) for kind in _VOLUMES}
     depth["background"] += scene.background_aod * np.exp(0.15 * _field(random, scene.size, 5).ravel())
     for plume in scene.plumes:
         offsets = [
@@ -205,6 +205,15 @@ def _overpass(
         ]
         distance = np.hypot(*offsets).ravel() / plume.radius
         depth[plume.kind] += plume.aod * (distance < 1 if plume.sharp else np.exp(-(distance**2)))
+    state = with_aerosol(space, ground, depth, random.standard_normal(space.width))
+    wind = 0.5 * random.standard_normal() + 0.2 * _field(random, scene.size, 8)
+    state[:, space.places["wind_speed"]] += wind.reshape(-1, 1)
+    return state
+
+
+def with_aerosol(space: StateSpace, ground: Float64, depth: dict[str, Float64], draws: Float64) -> Float64:
+    """States with the optical ``depth`` of each kind of aerosol. Normal ``draws`` vary each unknown."""
+    state = ground.copy()
     coarse = _DRY_DUST if space.composition.aerosol.has_dry_dust else _COARSE
     for mode, (name, shares) in enumerate((("volume_fine", _FINE), ("volume_coarse", coarse))):
         volumes = {kind: depth[kind][:, None] * _VOLUMES[kind][mode] for kind in depth}
@@ -215,9 +224,7 @@ def _overpass(
                 share,
                 sum(shares[share][kind] * volumes[kind] for kind in depth) / sum(volumes.values()),
             )
-    change = _DAILY_CHANGE * random.standard_normal(space.width) * space.domains["aerosol"]
-    change[space.places["volume_fine"]] /= 3
-    change[space.places["volume_coarse"]] /= 3
-    wind = 0.5 * random.standard_normal() + 0.2 * _field(random, scene.size, 8)
-    state[:, space.places["wind_speed"]] += wind.reshape(-1, 1)
+    change = _DAILY_CHANGE * draws * space.domains["aerosol"]
+    change[..., space.places["volume_fine"]] /= 3
+    change[..., space.places["volume_coarse"]] /= 3
     return state + change
