@@ -145,15 +145,9 @@ def invert(
     if maps:
         retrieval = retrieval.with_priors(maps)
         note_gaps(settings, count_gaps(maps, pixels))
-    variables = solve_in_tiles(
-        retrieval,
-        pixels,
-        settings.tiling,
-        start=earlier,
-        diagnostics=diagnostics,
-    ).variables
+    solved = solve_in_tiles(retrieval, pixels, settings.tiling, start=earlier, diagnostics=diagnostics)
     attrs = _attrs(TITLE, _record(settings, observations), observations.attrs.get("simulated"))
-    results = datasets.from_results(result_schema(solver, instrument), pixels, variables, attrs)
+    results = datasets.from_results(result_schema(solver, instrument), pixels, solved.variables, attrs)
     if diagnostics:
         results.update(_modelled(retrieval, pixels, results["state"].values.astype(np.float64), {}))
         dims, names = ("aerosol_unknown", "other_unknown"), retrieval.aerosol_names
@@ -161,7 +155,7 @@ def invert(
         results.coords.update({dim: (dim, names, {"long_name": "unknown of the aerosol"}) for dim in dims})
         results.coords["aerosol_unknown_units"] = (dims[0], [units[name] for name in names], _UNITS)
         for name, text in _MATRICES.items():
-            results[name] = (("pixel", *dims), variables[name], {"long_name": text})
+            results[name] = (("pixel", *dims), solved.variables[name], {"long_name": text})
     return _labelled_like(results, observations)
 
 
@@ -208,17 +202,13 @@ def radiances(
     """
     pixels = _pixels(observations)
     if _is_physical(results):
-        from aerocomp_cloud.readers.gridded.physical import (
-            state_of_dataset,  # Its libraries are slow to load.
-        )
+        from aerocomp_cloud.readers.gridded.physical import state_of_dataset  # It is slow to load.
 
         loaded = load_recipe(recipe)
         retrieval = _retrieval(loaded.retrieval_settings().model_dump_json(), pixels.instrument)
         state = state_of_dataset(retrieval.space, results, pixels, "results")[:, retrieval.space.used]
-        names, attrs = (
-            state_names(loaded, pixels.instrument),
-            _attrs(_MODELLED, loaded.record(), _FROM_VALUES),
-        )
+        names = state_names(loaded, pixels.instrument)
+        attrs = _attrs(_MODELLED, loaded.record(), _FROM_VALUES)
     else:
         if recipe is not None:
             raise InputError("results with a 'state' bring their own recipe")
@@ -234,14 +224,10 @@ def radiances(
         found.coords["unknown"] = ("unknown", names, {"long_name": "element of the state vector"})
         found.coords["unknown_units"] = ("unknown", _units(retrieval), _UNITS)
         for place, name in enumerate("iqu"):
-            found[f"{name}_jacobian"] = (
-                (*datasets.VIEW_DIMS, "unknown"),
-                slopes[..., place, :],
-                {"long_name": f"derivative of {name.upper()} by each unknown, per unknown_units"},
-            )
-    return _labelled_like(found, observations).sel(
-        wavelength=np.atleast_1d(observations["wavelength"].values).astype(float)
-    )
+            about = {"long_name": f"derivative of {name.upper()} by each unknown, per unknown_units"}
+            found[f"{name}_jacobian"] = (*datasets.VIEW_DIMS, "unknown"), slopes[..., place, :], about
+    bands = np.atleast_1d(observations["wavelength"].values).astype(float)
+    return _labelled_like(found, observations).sel(wavelength=bands)
 
 
 def _is_physical(given: xr.Dataset) -> bool:
@@ -306,11 +292,8 @@ def _start(start: xr.Dataset | Location, pixels: Observations, unknowns: list[st
     if isinstance(start, str | PathLike):
         stored = xr.open_zarr(zarr_store(L2(start, quiet=True).store), chunks=None)
         return _start(stored, pixels, unknowns)
-    places, states = (
-        datasets.to_places(start, "start"),
-        datasets.to_states(start, unknowns, "start", partial=True),
-    )
-    found = starting_states(pixels, places, states)
+    places = datasets.to_places(start, "start")
+    found = starting_states(pixels, places, datasets.to_states(start, unknowns, "start", partial=True))
     if np.isnan(found).all():
         _log.warning("The start holds none of these pixels, so all start cold.")
     return found

@@ -40,7 +40,7 @@ def simulate_and_run(path, folder, most_days=None):
 
     retrieval = Retrieval(load_recipe(None, []), PARASOL)
     space, state = retrieval.space, retrieval.space.prior[None].copy()
-    prior = aerosol_quantities(space, retrieval.forward, state)
+    prior = aerosol_quantities(space, state)
     per_volume = [
         [
             at_wavelength(prior[f"aod_{mode}"], PARASOL.wavelengths_nm, nm) / prior[f"volume_{mode}"]

@@ -121,14 +121,12 @@ def describe_bench(report: dict[str, Any]) -> str:
     ]
     if not (peer := report["peer"]):
         return "\n".join([*lines, "The peer was not timed: that needs aerocomp-cloud[peer]."])
-    return "\n".join(
-        [
-            *lines,
-            f"One forward call of sasktran2: {peer['peer_forward_ms']:.1f} ms, "
-            f"or {peer['peer_jacobians_ms']:.0f} ms with Jacobians",
-            f"  our forward model: {peer['forward_ms']:.3f} ms, {peer['forward_speedup']:.0f} times faster; "
-            f"with Jacobians {peer['jacobians_ms']:.3f} ms",
-            f"  our whole inversion: {peer['inversion_speedup']:.1f} times faster",
-            f"  largest difference in I between the two: {peer['largest_difference']:.2%}",
-        ]
-    )
+    lines += [
+        f"One forward call of sasktran2: {peer['peer_forward_ms']:.1f} ms, "
+        f"or {peer['peer_jacobians_ms']:.0f} ms with Jacobians",
+        f"  our forward model: {peer['forward_ms']:.3f} ms, {peer['forward_speedup']:.0f} times faster; "
+        f"with Jacobians {peer['jacobians_ms']:.3f} ms",
+        f"  our whole inversion: {peer['inversion_speedup']:.1f} times faster",
+        f"  largest difference in I between the two: {peer['largest_difference']:.2%}",
+    ]
+    return "\n".join(lines)

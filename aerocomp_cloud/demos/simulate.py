@@ -22,6 +22,7 @@ from aerocomp_cloud.store.objects.folder import Folder, reaching
 from aerocomp_cloud.store.output import write
 
 _DESCRIPTION = "simulation.json"
+_Model = Source | Sequence[Source] | None
 
 
 def simulate(
@@ -78,11 +79,7 @@ def simulate(
 
 
 def _simulate(
-    settings: Recipe,
-    folder: Folder,
-    format: str | None,
-    overwrite: bool,
-    model: Source | Sequence[Source] | None,
+    settings: Recipe, folder: Folder, format: str | None, overwrite: bool, model: _Model
 ) -> xr.Dataset:
     described, instrument, format = design(settings, format)
     record = settings.record()

@@ -9,7 +9,7 @@ from aerocomp_cloud.common.observations import Observations
 from aerocomp_cloud.geo import grid
 from aerocomp_cloud.inversion.cost.blocks import allocate_blocks
 from aerocomp_cloud.inversion.cost.constraints import Constraints, build_constraints, reweight, unknowns_of
-from aerocomp_cloud.inversion.cost.linearise import Lineariser
+from aerocomp_cloud.inversion.cost.linearise import NO_FORCES, Lineariser
 from aerocomp_cloud.inversion.cost.links import LAND, SEA, Places, find_links, surface_kind
 from aerocomp_cloud.inversion.cost.normal_equations import Linearisation
 from aerocomp_cloud.inversion.errors import filter
@@ -51,13 +51,9 @@ class Inversion:
         physics, past, count = problem.lineariser.physics, problem.past, len(problem.places)
         space, earlier = physics.space, np.ones(len(past), bool)
         with self.seconds.timing("preparation"):
-            self._places, self._usable = (
-                np.concatenate([problem.places, past["place"]]),
-                np.append(problem.usable, earlier),
-            )
-            self._known = np.concatenate(
-                [np.zeros_like(problem.prior, bool), filter.known_unknowns(space, past)]
-            )
+            self._places = np.concatenate([problem.places, past["place"]])
+            self._usable = np.append(problem.usable, earlier)
+            self._known = np.pad(filter.known_unknowns(space, past), ((count, 0), (0, 0)))
             filtered = filter.widened(space, past["state"], space.prior)
             self._prior, state = (np.concatenate([one, filtered]) for one in (problem.prior, problem.start))
             active = unknowns_of(space, surface_kind(self._places["land_fraction"])) & self._usable[:, None]
@@ -67,8 +63,8 @@ class Inversion:
             self._observed, self.cloudy = np.arange(len(state)) < count, np.zeros(len(state), bool)
         free = self._usable & np.append(~problem.held, earlier)
         self.fit = Fit(problem.lineariser, model, self._constraints(), free, rules)
-        self._evidence: dict[str, Float64] = {}
-        self._pull = np.zeros(state.shape, np.float32)
+        with self.seconds.timing("clouds"):
+            self._evidence = clouds.blank_evidence(problem.observations) if settings.inversion.clouds else {}
         self._coast = surface_kind(problem.places["land_fraction"]) == LAND | SEA
 
     def _constraints(self) -> Constraints:
@@ -105,13 +101,7 @@ class Inversion:
         """Returns the pixels found cloudy, which keep their state, and those that they had a say in."""
         fit = self.fit
         with self.seconds.timing("clouds"):
-            oxygen, clear = (
-                clouds.oxygen_evidence(self.problem.observations),
-                np.flatnonzero(fit.free & fit.observed),
-            )
-            cloudy, evidence = clouds.find_clouds(fit, clear, oxygen)
-            for name, values in evidence.items():
-                self._evidence.setdefault(name, values)[clear] = values[clear]
+            cloudy = clouds.find_clouds(fit, np.flatnonzero(fit.free & fit.observed), self._evidence)
         self._usable &= ~fit.failed
         self.cloudy |= cloudy
         touched = fit.around(cloudy)
@@ -121,11 +111,9 @@ class Inversion:
             reweight(fit.space, fit.constraints, fit.state, self._usable)
         return cloudy, touched
 
-    def _linearise(self, pixels: Int64, forces: Float32 | None = None) -> None:
-        fit = self.fit
-        accepted = fit.lineariser.renew(
-            fit.model, pixels, fit.state[pixels], np.full(len(pixels), np.inf), forces
-        )[1]
+    def _linearise(self, pixels: Int64, forces: Float32 = NO_FORCES) -> None:
+        fit, highest = self.fit, np.full(len(pixels), np.inf)
+        accepted = fit.lineariser.renew(fit.model, pixels, fit.state[pixels], highest, forces)[1]
         fit.evaluations[pixels] += 1
         fit.give_up(pixels[~accepted])
 
@@ -136,18 +124,13 @@ class Inversion:
         # The views must be the same ones, in the same order.
         pattern = (seen * np.arange(1, seen[0].size + 1).reshape(seen.shape[1:]) ** 2).sum((1, 2))
         angles = np.nansum(pixels.vza[:, 0] * np.linspace(0, 1, seen.shape[2]), 1) // _SHARED_DEG
-        keys = (
-            pixels.overpass,
-            row // self.fit.rules.shared_cells,
-            column // self.fit.rules.shared_cells,
-            np.where(self._coast, -1 - np.arange(len(row)), pixels.land_fraction),
-            pattern,
-            angles,
-        )
+        land = np.where(self._coast, -1 - np.arange(len(row)), pixels.land_fraction)
+        edge = self.fit.rules.shared_cells
+        keys = pixels.overpass, row // edge, column // edge, land, pattern, angles
         return np.unique(np.nan_to_num(np.column_stack(keys)), axis=0, return_inverse=True)[1].ravel()
 
-    def responses(self) -> Float32:
-        """Linearise at the solution, and find how systematic errors move it: (pixel, source, unknown)."""
+    def responses(self) -> tuple[Float32, Float32]:
+        """Linearise at the solution, and find how systematic errors and the prior move it: see `respond`."""
         fit, past, count = self.fit, self.problem.past, len(self.problem.places)
         forces = np.zeros((len(fit.state), past["forces"].shape[1], fit.space.width), np.float32)
         forces[count:] = filter.widened(fit.space, past["forces"])
@@ -155,8 +138,7 @@ class Inversion:
         with self.seconds.timing("systematic errors"):
             self._usable &= ~fit.failed
             reweight(fit.space, fit.constraints, fit.state, self._usable)
-            self._pull = respond(fit, np.flatnonzero(self._usable), forces)
-        return forces
+            return forces, respond(fit, np.flatnonzero(self._usable), forces)
 
     def surfaces(self, responses: Float32, included: Mask) -> Surfaces:
         """The filter's state after the past and the ``included`` pixels."""
@@ -164,7 +146,7 @@ class Inversion:
             included = np.pad(included, (0, len(self.problem.past)), constant_values=True)
             return filter.filter_surfaces(self.fit, self._places, responses, included & self.fit.free)
 
-    def fill(self, variables: results.Variables, wanted: Int64, responses: Float32) -> None:
+    def fill(self, variables: results.Variables, wanted: Int64, responses: Float32, pull: Float32) -> None:
         """Fill in the results of the ``wanted`` pixels, which have a row each."""
         fit, rows = self.fit, np.flatnonzero(self._usable[wanted])
         with self.seconds.timing("posterior"):
@@ -175,7 +157,7 @@ class Inversion:
                 posterior = smoother.posterior(pixels)
             with self.seconds.timing("products"):
                 found = results.with_errors(
-                    fit, pixels, posterior, responses[pixels], self._pull[pixels], "covariance" in variables
+                    fit, pixels, posterior, responses[pixels], pull[pixels], "covariance" in variables
                 )
                 found |= results.goodness(self.settings, fit, pixels, self.problem.observations.take(pixels))
                 found |= {name: values[pixels] for name, values in self._evidence.items()}

@@ -24,7 +24,7 @@ from aerocomp_cloud.inversion.products.variables import state_names
 from aerocomp_cloud.inversion.roles import Roles
 from aerocomp_cloud.inversion.settings import RetrievalSettings
 from aerocomp_cloud.inversion.solver.fit import Rules
-from aerocomp_cloud.inversion.state.ground_kind import ground_kind, suit_priors
+from aerocomp_cloud.inversion.state.ground_kind import suit_priors
 from aerocomp_cloud.inversion.state.guess import first_guess, rough_reflectance
 from aerocomp_cloud.inversion.state.prior_maps import PriorMap
 from aerocomp_cloud.inversion.state.sea_salt import follow_wind, marine_share, salt_place
@@ -79,12 +79,8 @@ class Retrieval:
             systematic_sources(settings, space),
         )
         self.surface_type = surface_type(space, source_count(space, self.physics.sources))
-        assumed, sigma = (
-            settings.inversion.noise.applied_to(instrument),
-            np.empty((len(instrument.polarised), 3)),
-        )
-        sigma[:, 0] = assumed.noise_intensity
-        sigma[:, 1] = sigma[:, 2] = assumed.noise_polarisation
+        assumed = settings.inversion.noise.applied_to(instrument)
+        sigma = np.column_stack([assumed.noise_intensity, *[assumed.noise_polarisation] * 2])
         self._precision = 1 / np.where(sigma > 0, sigma, np.inf)
         self._prior_maps: Mapping[str, PriorMap] = {}
 
@@ -115,10 +111,10 @@ class Retrieval:
             return Solution(variables["state"], variables, {}, 0, 0, surfaces)
         inversion = self.inversion(observations, start, held, past)
         inversion.minimise()
-        fit, responses = inversion.fit, inversion.responses()
+        fit, (responses, pull) = inversion.fit, inversion.responses()
         if filtered is not None:
             surfaces = inversion.surfaces(responses, filtered)
-        inversion.fill(variables, np.flatnonzero(wanted), responses)
+        inversion.fill(variables, np.flatnonzero(wanted), responses, pull)
         sound = inversion.problem.usable & ~fit.failed[:count]
         state = np.where(sound[:, None], fit.state[:count, self.space.used], np.nan).astype(np.float32)
         exact = int((fit.lineariser.is_exact & wanted & sound).sum())
@@ -177,11 +173,8 @@ class Retrieval:
         space, inversion = self.space, self.settings.inversion
         prior, steadiness = np.tile(space.prior, (len(observations), 1)), np.ones(len(observations))
         if inversion.priors == "measured":
-            kind = ground_kind(reflectance, self.instrument.wavelengths_nm)
-            kind.desert[observations.land_fraction < 1] = 0
             given = {name for name, change in inversion.parameters.items() if isinstance(change.prior, float)}
-            suit_priors(space, kind, given, prior)
-            steadiness = kind.steadiness
+            steadiness = suit_priors(space, reflectance, observations.land_fraction < 1, given, prior)
         for name, one in self._prior_maps.items():
             values, built_in = one.at(observations), prior.copy()
             space.assign(prior, name, values[:, None])
@@ -193,7 +186,9 @@ class Retrieval:
 
     def model(self, observations: Observations, state: Float32 | Float64) -> tuple[Float64, Float64, Float64]:
         """Modelled I, Q and U, as the uncorrected instrument reads them. NaN where it has none."""
-        stokes = self._radiances(self._scenes(observations), self.padded(state))
+        whole, failed = self._finite(state)
+        stokes = self._smooth.radiances(self._scenes(observations), self.space.forward_parameters(whole))
+        stokes[failed] = np.nan
         stokes = self.settings.calibration.as_read(stokes, observations)
         measured = (observations.i, observations.q, observations.u)
         i, q, u = (np.where(np.isnan(one), np.nan, stokes[..., place]) for place, one in enumerate(measured))
@@ -201,15 +196,13 @@ class Retrieval:
 
     def jacobians(self, observations: Observations, state: Float32 | Float64) -> Float32:
         """(pixel, band, view, IQU, unknown): slopes of `model` by the unknowns in their own units."""
-        space, whole = self.space, self.padded(state)
-        known = np.asarray(np.isfinite(whole).all(1))
-        whole[~known] = space.prior
+        space, (whole, failed) = self.space, self._finite(state)
         by_parameter = self._smooth.linearise(self._scenes(observations), space.forward_parameters(whole))[1]
         chain = space.chain_matrix(whole) / space.slopes(whole)[:, None, None]
         found = by_parameter @ chain[:, :, None, :, space.used].astype(np.float32)
         measured = np.stack([observations.i, observations.q, observations.u], -1)
         found /= self.settings.calibration.factors(observations)[..., None, None]
-        found[np.isnan(measured) | ~known[:, None, None, None]] = np.nan
+        found[np.isnan(measured) | failed[:, None, None, None]] = np.nan
         return found
 
     @cached_property
@@ -224,22 +217,15 @@ class Retrieval:
         whole[:, self.space.used] = state
         return whole
 
-    def _radiances(self, scenes: Scenes, state: Float64) -> Float64:
-        known = np.asarray(np.isfinite(state).all(1))
-        parameters = self.space.forward_parameters(np.where(known[:, None], state, self.space.prior))
-        return np.where(known[:, None, None, None], self._smooth.radiances(scenes, parameters), np.nan)
+    def _finite(self, state: Float32 | Float64) -> tuple[Float64, Mask]:
+        """`padded`, with the prior for the pixels that failed, and those."""
+        failed = ~np.all(np.isfinite(state), 1)
+        return np.where(failed[:, None], self.space.prior, self.padded(state)), failed
 
-    def _scenes(self, observations: Observations) -> Scenes:
-        return self.forward.scenes(
-            (
-                np.where(np.isnan(observations.i), np.nan, observations.sza),
-                observations.vza,
-                observations.raa,
-            ),
-            np.isfinite(observations.q).any(-1),
-            air_depth(self.instrument.wavelengths_nm, observations.pressure),
-            observations.land_fraction,
-        )
+    def _scenes(self, pixels: Observations) -> Scenes:
+        angles = np.where(np.isnan(pixels.i), np.nan, pixels.sza), pixels.vza, pixels.raa
+        depth = air_depth(self.instrument.wavelengths_nm, pixels.pressure)
+        return self.forward.scenes(angles, np.isfinite(pixels.q).any(-1), depth, pixels.land_fraction)
 
     def _measurements(self, observations: Observations) -> Measurements:
         seen = (observations.i > 0) & (observations.i < np.inf) & np.isfinite(observations.raa)

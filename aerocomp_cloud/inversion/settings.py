@@ -99,10 +99,13 @@ class AerosolSettings(Settings):
         return len(self.modes) > 1 and self.modes[1].host.index.startswith("dust")
 
     @property
-    def distributions(self) -> dict[str, range]:
-        """The bins of each size distribution, by its unknowns' suffix. A mode of `all` sizes has two."""
-        sizes = {"fine": "fine", "coarse": "coarse"} | {mode.label: mode.sizes for mode in self.modes[2:]}
-        return {label: self.bins_of(own) for label, own in sizes.items()}
+    def has_shared_humidity(self) -> bool:
+        return any(mode.salt and not mode.humidity for mode in self.modes)
+
+    @property
+    def distributions(self) -> dict[str, str]:
+        """The sizes of each size distribution, by its unknowns' suffix. A mode of `all` sizes has two."""
+        return {"fine": "fine", "coarse": "coarse"} | {mode.label: mode.sizes for mode in self.modes[2:]}
 
     def shape_of(self, mode: Mode) -> str:
         """The table of a mode's particles that are not round, or that of its spheres if it has none."""

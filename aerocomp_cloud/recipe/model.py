@@ -25,6 +25,7 @@ from aerocomp_cloud.readers.satellite.settings import IngestSettings
 from aerocomp_cloud.recipe.scene import Scene
 from aerocomp_cloud.recipe.selection import Period, parse_box
 from aerocomp_cloud.recipe.shipped import shipped_recipes
+from aerocomp_cloud.recipe.text import parse_yaml
 from aerocomp_cloud.store.formats.format_2 import RETIRED_KEYS
 from aerocomp_cloud.tiling.settings import TilingSettings
 
@@ -36,6 +37,8 @@ _INDEX_KEYS = re.compile(
 )
 _CLIMATOLOGY_KEYS = re.compile(r"ingest\.(gases\.(ozone|no2|water_vapour)|sea_level_pressure)")
 _PRIOR_KEYS = re.compile(r"inversion\.parameters\.[^.]+\.prior(\.file)?")
+# Pydantic adds the name of each alternative of a union to the place of an error.
+_ALTERNATIVE = re.compile(r"[\[A-Z]|^(str|float|int|bool|constrained-.*)$")
 
 
 class Recipe(RetrievalSettings):
@@ -124,9 +127,12 @@ def load_recipe(source: RecipeLike = None, overrides: Sequence[str] = ()) -> Rec
     >>> recipe.region, recipe.aerosol.mixing
     ((-18.0, 12.0, -11.0, 17.0), 'volume-weighted')
     """
+    if isinstance(source, Recipe) and not overrides:
+        parameters(source)  # It refuses bad changes to the unknowns.
+        return source.resolved()
     name, values = "recipe", {}
     if isinstance(source, Recipe):
-        values = source.model_dump(mode="json", exclude_unset=True) if overrides else {}
+        values = source.model_dump(mode="json", exclude_unset=True)
     elif isinstance(source, Mapping):
         values = _layer(source, name, "")
     elif source is not None:
@@ -136,15 +142,9 @@ def load_recipe(source: RecipeLike = None, overrides: Sequence[str] = ()) -> Rec
         values = _merge(values, _layer(_parse_override(override), "--set", ""))
     values = _by_component(_extended(values, (), []))
     try:
-        recipe = (
-            source
-            if isinstance(source, Recipe) and not overrides
-            else Recipe.model_validate(_anchored(values, ""))
-        )
+        return load_recipe(Recipe.model_validate(_anchored(values, "")))
     except ValidationError as error:
         raise InputError(_explain(error, name)) from None
-    parameters(recipe)
-    return recipe.resolved()
 
 
 def _located(given: str, folder: str) -> str:
@@ -220,8 +220,6 @@ def _by_component(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _read(source: str) -> dict[str, Any]:
-    from aerocomp_cloud.recipe.text import parse_yaml
-
     name = redact(source)
     try:
         values = parse_yaml(read_text(source, MAX_BYTES) + "\n", name)
@@ -241,8 +239,6 @@ def _read(source: str) -> dict[str, Any]:
 
 def _with_gains(values: dict[str, Any], folder: str) -> dict[str, Any]:
     """With the numbers of the file that ``calibration`` names, if it does, so that stores record them."""
-    from aerocomp_cloud.recipe.text import parse_yaml
-
     if not isinstance(file := values.get("calibration"), str):
         return values
     file = _from_folder(file, folder)
@@ -258,8 +254,6 @@ class _Whole(dict[str, Any]):
 
 
 def _parse_override(text: str) -> dict[str, Any]:
-    from aerocomp_cloud.recipe.text import parse_yaml
-
     # cmd.exe passes single quotes on, and a script saved on Windows may start with a byte-order mark.
     text = re.sub(r"^(['\"])(.*)\1$", r"\2", text.lstrip("\ufeff").strip())
     key, equals, value = (part.strip() for part in text.partition("="))
@@ -298,12 +292,12 @@ def _tidy(value: Any, annotation: Any, path: str, name: str) -> Any:
     of_origin = {get_origin(kind): get_args(kind) for kind in kinds}
     if value is None and (kinds == [section] or list(of_origin) == [dict]):
         return {}
-    if isinstance(value, str) and (
-        word := value.lower().replace("_", "-").replace(" ", "-")
-    ) in of_origin.get(Literal, ()):
-        return word
-    if isinstance(value, str) and bool in kinds:  # YAML 1.2 leaves these words as text.
-        value = {"yes": True, "on": True, "no": False, "off": False}.get(value.lower(), value)
+    if isinstance(value, str):
+        word = value.lower().replace("_", "-").replace(" ", "-")
+        if word in of_origin.get(Literal, ()):
+            return word
+        if bool in kinds:  # YAML 1.2 leaves these words as text.
+            value = {"yes": True, "on": True, "no": False, "off": False}.get(word, value)
     if isinstance(value, bool) and bool not in kinds:
         raise InputError(f"{name}: {path}: cannot be {str(value).lower()}")
     if isinstance(value, list) and tuple in of_origin:
@@ -326,9 +320,10 @@ def _tidy(value: Any, annotation: Any, path: str, name: str) -> Any:
         if section and key not in section.model_fields:
             raise InputError(f"{name}: {_unknown(path, str(dotted), section)}")
         inner = section.model_fields[key].annotation if section else of_origin[dict][1]
-        if rest and not (
+        has_keys = (
             section_of(inner) or any(get_origin(kind) is dict for kind in _kinds(inner)) or key == "region"
-        ):
+        )
+        if rest and not has_keys:
             raise InputError(f"{name}: unknown key '{full}.{rest}'; did you mean {full!r}?")
         tidied = _merge(tidied, {key: _tidy({rest: item} if rest else item, inner, full, name)})
     return tidied
@@ -401,11 +396,6 @@ def _cause(problem: Any) -> str:
 def _explain(error: ValidationError, name: str) -> str:
     causes: dict[str, list[str]] = {}
     for problem in error.errors():
-        # Pydantic adds the name of each alternative of a union to the place.
-        parts = [
-            str(p)
-            for p in problem["loc"]
-            if not re.search(r"[\[A-Z]|^(str|float|int|bool|constrained-.*)$", str(p))
-        ]
+        parts = [str(part) for part in problem["loc"] if not _ALTERNATIVE.search(str(part))]
         causes.setdefault(".".join(parts), []).append(_cause(problem))
     return "\n".join(f"{name}: {key}: {'; or '.join(found)}" for key, found in list(causes.items())[:10])

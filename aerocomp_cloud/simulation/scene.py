@@ -126,7 +126,7 @@ def measure(
         parts.append(
             replace(pixels, **{name: one.astype(np.float32) for name, one in zip("iqu", noisy, strict=True)})
         )
-        truth = propagation.aerosol_quantities(space, retrieval.forward, own)
+        truth = propagation.aerosol_quantities(space, own)
         surface = propagation.surface_with_errors(
             space, own, 0 * own, unknowns_of(space, surface_kind(pixels.land_fraction))
         )

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from aerocomp_cloud.common.arrays import Float32, Float64, Floating, Int64
 from aerocomp_cloud.common.simd import LANES
 from aerocomp_cloud.transfer import layout, solver
-from aerocomp_cloud.transfer.aerosol import bin_rows
 from aerocomp_cloud.transfer.dual import WIDTH
 from aerocomp_cloud.transfer.geometry import view_geometry
 from aerocomp_cloud.transfer.layout import Light, ParticleTable, Scenes
+from aerocomp_cloud.transfer.particles import bin_depths
 from aerocomp_cloud.transfer.quadrature import build_quadrature
 from aerocomp_cloud.transfer.scratch import Scratch, allocate
 from aerocomp_cloud.transfer.settings import SurfaceSettings, TransferSettings
@@ -55,21 +55,14 @@ class ForwardModel:
     ) -> Scenes:
         """Prepare pixels from (sza, vza, raa) in degrees, each (pixel, band, view) and NaN where missing."""
         sza, vza, raa = angles
-        present = (
-            (np.abs(sza - 45) <= 45) & (sza != 90) & (np.abs(vza - 90) <= 90) & (vza != 90) & np.isfinite(raa)
-        )
+        present = (sza >= 0) & (sza < 90) & (vza >= 0) & (vza <= 180) & (vza != 90) & np.isfinite(raa)
         views = np.where(present, np.arange(1, present.shape[2] + 1), 0).max(-1, initial=0)
+        sza, vza, raa = (np.where(present, one, 0) for one in angles)
         # A gap among the views gets the mean sun, so that it does not move the mean.
-        mean_sun = np.where(present, sza, 0).sum(-1, keepdims=True) / np.maximum(
-            present.sum(-1, keepdims=True), 1
-        )
-        filled = (
-            np.where(present, sza, mean_sun.astype(sza.dtype)),
-            np.where(present, vza, 0),
-            np.where(present, raa, 0),
-        )
+        mean_sun = sza.sum(-1, keepdims=True) / np.maximum(present.sum(-1, keepdims=True), 1)
+        sza = np.where(present, sza, mean_sun.astype(sza.dtype))
         return Scenes(
-            view_geometry(*filled, self._angles, self._surface, self._curved),
+            view_geometry(sza, vza, raa, self._angles, self._surface, self._curved),
             views.astype(np.int64),
             np.broadcast_to(polarised, views.shape).astype(bool, order="C"),
             np.broadcast_to(air_depth, views.shape).astype(np.float64, order="C"),
@@ -122,10 +115,7 @@ class ForwardModel:
 
     def bin_rows(self, parameters: Float64, rows: ArrayLike) -> Float64:
         """Rows of the particle table, times each size bin's volume: (pixel, band, row, bin)."""
-        chosen, lanes = np.array(rows, np.int64), np.zeros(LANES, np.float32)
-        out = np.zeros((*parameters.shape[:2], len(chosen), self.parameter_count - self.first_volume))
-        bin_rows(self.tables[0], np.ascontiguousarray(parameters), chosen, lanes, out)
-        return out
+        return bin_depths(self.tables[0], parameters, rows)
 
     def scratch(self, views: int) -> Scratch:
         return allocate(self._quadrature, views, self.parameter_count, self.tables[0].ranges.shape[1])

@@ -1,19 +1,23 @@
 """Builds the solver's table of particle optics for a recipe's size bins and an instrument's bands."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aerocomp_cloud.common.arrays import Float32, Float64
+from aerocomp_cloud.common.arrays import Float32, Float64, Int64
 from aerocomp_cloud.common.simd import LANES, aligned
 from aerocomp_cloud.optics.expansion import Expansion, forward_peak
 from aerocomp_cloud.optics.tables import K_OFFSET, SPHERES, BulkOptics, LognormalBin, TriangleBin, bulk_optics
+from aerocomp_cloud.transfer.aerosol import bin_rows
 from aerocomp_cloud.transfer.layout import COEFFICIENTS, ParticleTable
 from aerocomp_cloud.transfer.splines import fit_matrix, sample_points
 
 INDEX_NODES = (16, 12)
 """Along n and along ln k."""
+_Sample = tuple[str, Sequence[LognormalBin | TriangleBin], float, Float64, Float64]
 
 
 @dataclass(frozen=True)
@@ -48,31 +52,32 @@ def tabulate_each(
 ) -> tuple[list[ParticleTable], Float64]:
     """`tabulate` for several numbers of terms, from one integration over the sizes."""
     angles = bulk_optics("sphere", particles.bins[:1], wavelengths_nm[0], [1.5], [0.0]).angles_deg
-    expansions, packs = [Expansion(angles, count + 1) for count in terms], _pack(particles)
-    tables = [empty_table(particles, row_count(count, angles)) for count in terms]
+    expansions = [Expansion(angles, count + 1) for count in terms]
+    tables = [empty_table(particles, COEFFICIENTS + 4 * count + 2 * len(angles)) for count in terms]
     fit = np.kron(*map(fit_matrix, INDEX_NODES)).astype(np.float32)
-    for band, wavelength in enumerate(wavelengths_nm):
-        for place, (mode, slots) in enumerate(packs):
-            real, imaginary = index_samples(particles.index_ranges[band, mode])
-            for is_round in (True, False):
-                chosen = [slot for slot, (_, shape) in enumerate(slots) if (shape != 2) == is_round]
-                if not chosen:
-                    continue
-                bins = [particles.bins[slots[slot][0]] for slot in chosen]
-                optics = bulk_optics(particles.table_of(mode, is_round), bins, wavelength, real, imaginary)
-                for table, expansion in zip(tables, expansions, strict=True):
-                    sampled = truncated_rows(optics, expansion)
-                    fitted = (fit @ sampled.reshape(len(chosen), len(fit), -1)).reshape(sampled.shape)
-                    table.rows[band, place, ..., chosen] = fitted
+    for (band, pack, slots), given in samples(particles, tables[0], wavelengths_nm):
+        optics = bulk_optics(*given)
+        for table, expansion in zip(tables, expansions, strict=True):
+            sampled = truncated_rows(optics, expansion)
+            fitted = fit @ sampled.reshape(len(slots), len(fit), -1)
+            table.rows[band, pack, ..., slots] = fitted.reshape(sampled.shape)
     return tables, angles
 
 
-def index_samples(index_range: Float64) -> tuple[Float64, Float64]:
-    """The n and the k at which a table is sampled, from the smallest and largest n, then k."""
-    least_k, most_k = np.log(index_range[2:] + K_OFFSET)
-    imaginary = np.exp(sample_points(least_k, most_k, INDEX_NODES[1])) - K_OFFSET
-    imaginary[[0, -1]] = index_range[2:]  # undo the logarithm's rounding
-    return sample_points(index_range[0], index_range[1], INDEX_NODES[0]), imaginary
+def samples(
+    particles: Particles, table: ParticleTable, wavelengths_nm: Sequence[float]
+) -> Iterator[tuple[tuple[int, int, Int64], _Sample]]:
+    """Each band, pack and group of slots of one shape, with the arguments of `bulk_optics` for them."""
+    for (band, wavelength), (pack, mode) in product(enumerate(wavelengths_nm), enumerate(table.pack_mode)):
+        limits = table.ranges[band, mode]
+        n = sample_points(limits[0], limits[1], INDEX_NODES[0])
+        k = np.exp(sample_points(limits[2], limits[3], INDEX_NODES[1])) - K_OFFSET
+        k[[0, -1]] = particles.index_ranges[band, mode, 2:]  # undo the logarithm's rounding
+        spheres = table.slot_shape[pack, : table.pack_size[pack]] != 2
+        for is_round in set(spheres):
+            slots = np.flatnonzero(spheres == is_round)
+            bins = [particles.bins[one] for one in table.slot_bin[pack, slots]]
+            yield (band, pack, slots), (particles.table_of(mode, is_round), bins, wavelength, n, k)
 
 
 def empty_table(particles: Particles, rows: int) -> ParticleTable:
@@ -90,8 +95,12 @@ def empty_table(particles: Particles, rows: int) -> ParticleTable:
     )
 
 
-def row_count(terms: int, angles: Float64) -> int:
-    return COEFFICIENTS + 4 * terms + 2 * len(angles)
+def bin_depths(table: ParticleTable, parameters: Float64, rows: ArrayLike) -> Float64:
+    """Some of the table's rows, times each size bin's volume: (pixel, band, row, bin)."""
+    chosen = np.array(rows, np.int64)
+    out = np.zeros((*parameters.shape[:2], len(chosen), table.slot_bin.max() + 1))
+    bin_rows(table, np.ascontiguousarray(parameters), chosen, np.zeros(LANES, np.float32), out)
+    return out
 
 
 def truncated_rows(optics: BulkOptics, expansion: Expansion) -> Float32:

@@ -120,7 +120,7 @@ class Patches:
         aod = aod * np.exp(0.04 * random.standard_normal(aod.shape))
         if salt := salt_place(retrieval.settings, space):
             space.assign(state, "volume_salt", 0)
-        present = propagation.aerosol_quantities(space, retrieval.forward, state)
+        present = propagation.aerosol_quantities(space, state)
         for sizes, share in (("fine", fine), ("coarse", 1 - fine)):
             per_depth = present[f"volume_{sizes}"][:, None] / present[f"aod_{sizes}"][:, :1]
             space.assign(state, f"volume_{sizes}", aod * share * per_depth)

@@ -45,7 +45,7 @@ def sigma_ratios(retrieval: Retrieval, pixels: Observations) -> pd.DataFrame:
     """Percentiles of the approximate over the exact sigma, without the systematic errors."""
     fit, every = converged_fit(retrieval, pixels), np.arange(len(pixels))
     ours, exact = (
-        propagation.aerosol_with_errors(fit.space, retrieval.forward, fit.state, covariance)
+        propagation.aerosol_with_errors(fit.space, fit.state, covariance)
         for covariance in (Smoother(fit, every).posterior(every).covariance, dense_covariance(fit))
     )
     ratios = {

@@ -42,7 +42,7 @@ def test_the_responses_to_systematic_errors_are_those_of_the_dense_normal_equati
         return solve_jointly(blocks, constraints, chains, forces, limits)
 
     with patch.object(systematic, "solve_jointly", recording):
-        found = inversion.responses()[..., fit.space.aerosol]
+        found = inversion.responses()[0][..., fit.space.aerosol]
     forces = np.concatenate(given, 1).swapaxes(1, 2)
     exact = np.linalg.solve(dense_normal(fit), forces.reshape(-1, forces.shape[2])).reshape(forces.shape)
     every = np.arange(len(found))

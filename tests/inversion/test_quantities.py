@@ -38,14 +38,14 @@ def with_values(retrieval, **values):
     state = retrieval.space.prior[None].copy()
     for name, value in values.items():
         retrieval.space.assign(state, name, value)
-    found = aerosol_quantities(retrieval.space, retrieval.forward, state)
+    found = aerosol_quantities(retrieval.space, state)
     return {name: values[0] for name, values in found.items()}
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_the_parts_add_up_and_lie_between_the_bands(recipe):
     retrieval = built(recipe)
-    found = aerosol_quantities(retrieval.space, retrieval.forward, drawn(retrieval))
+    found = aerosol_quantities(retrieval.space, drawn(retrieval))
     declared = declare_variables(retrieval.settings)
     assert {name for name in found if name not in declared and found[name].any()} == set()
 
@@ -114,10 +114,10 @@ def test_sigmas_of_sums_are_the_spread_of_draws_from_the_covariance():
     space, state = retrieval.space, drawn(retrieval, 1)
     space.assign(state, "volume_coarse", 3000.0)  # far from the steps of the Angstrom rule
     root = random.normal(0, 0.004, [state[0, space.aerosol].size] * 2)
-    found = aerosol_with_errors(space, retrieval.forward, state, (root @ root.T)[None])
+    found = aerosol_with_errors(space, state, (root @ root.T)[None])
     draws = np.tile(state, (3000, 1))
     draws[:, space.aerosol] += random.normal(size=(len(draws), len(root))) @ root.T
-    for name, values in aerosol_quantities(space, retrieval.forward, draws).items():
+    for name, values in aerosol_quantities(space, draws).items():
         assert_allclose(found[f"{name}_sigma"][0], values.std(0), rtol=0.08, err_msg=name)
 
 
@@ -127,9 +127,9 @@ def test_the_sigma_of_a_small_and_poorly_known_share_reaches_its_long_upper_side
     space, state = retrieval.space, drawn(retrieval, 1)
     place, spread = space.places[f"share_{name}"], np.zeros(space.width)
     state[:, place], spread[place] = -4, 1
-    found = aerosol_with_errors(space, retrieval.forward, state, np.diag(spread[space.aerosol])[None])
+    found = aerosol_with_errors(space, state, np.diag(spread[space.aerosol])[None])
     draws = state + spread * random.normal(size=(4000, 1))
-    errors = aerosol_quantities(space, retrieval.forward, draws)[f"volume_{name}"] - found[f"volume_{name}"]
+    errors = aerosol_quantities(space, draws)[f"volume_{name}"] - found[f"volume_{name}"]
     assert found[f"volume_{name}_sigma"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.1)
     assert found[f"volume_{name}_sigma"] > 1.5 * found[f"volume_{name}"]
 

@@ -37,7 +37,7 @@ def run(tmp_path_factory):
     retrieval = Retrieval(recipe, PARASOL)
     space = retrieval.space
     state = space.prior + np.random.default_rng(0).normal(0, 0.7, (6, space.width))
-    found = aerosol_quantities(space, retrieval.forward, state)
+    found = aerosol_quantities(space, state)
     columns = {name: found[name] for name in ("aod", "ssa", "asymmetry")}
     columns |= {"state": state[:, space.used], "quality": np.array([0, 0, 0, 0, 0, 2])}
     columns |= dict.fromkeys(("residual", "residual_dolp"), np.zeros(6))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from aerocomp_cloud.inversion.retrieval import Retrieval
 from aerocomp_cloud.inversion.settings import RetrievalSettings
-from aerocomp_cloud.inversion.state.water_prior import water_prior
+from aerocomp_cloud.inversion.state.priors import water_prior
 from aerocomp_cloud.readers.satellite.instruments import PARASOL
 from aerocomp_cloud.transfer.surfaces.fresnel import fresnel
 from tests.pipeline.toy import observe

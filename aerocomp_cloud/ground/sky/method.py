@@ -157,9 +157,9 @@ def _quantities(retrieval: SkyRetrieval, fits: Sequence[Fit | None]) -> dict[str
     """The aerosol's variables under the names and units of an L2 store; NaN where there is no fit."""
     space, declared = retrieval.space, declare_variables(retrieval.settings)
     spread = retrieval.spread @ retrieval.spread.T
-    prior, forward = Fit(space.prior, spread, spread, np.nan, np.nan, False), retrieval.model.forward
+    prior = Fit(space.prior, spread, spread, np.nan, np.nan, False)
     rows = [
-        aerosol_with_errors(space, forward, one.state[None], one.covariance[None], one.systematic[None])
+        aerosol_with_errors(space, one.state[None], one.covariance[None], one.systematic[None])
         for one in (fit or prior for fit in fits)
     ]
     variables = {}

@@ -71,17 +71,6 @@ def build_constraints(space: StateSpace, links: Links, prior: Float64, known: Ma
     )
 
 
-def a_priori_costs(constraints: Constraints, state: Float64, pixels: Int64) -> Float64:
-    """Each of these pixels' share of the prior's term and of its links' losses."""
-    links, departure = constraints.links, state[pixels] - constraints.prior[pixels]
-    own = np.flatnonzero(np.isin(links.source, pixels))
-    difference = state[links.source[own]] - state[links.target[own]]
-    squared = links.closeness[own] * (constraints.link_precision[links.kind[own]] * difference**2).sum(1)
-    losses = squared / (1 + squared / LINK_LIMIT[links.kind[own] // IN_TIME])
-    of_prior = constraints.prior_share[pixels] * departure * (departure @ constraints.prior_precision)
-    return of_prior.sum(1) + np.bincount(links.source[own], losses / 2, len(state))[pixels]
-
-
 def reweight(space: StateSpace, constraints: Constraints, state: Float64, pixels: Mask) -> None:
     """Set the weights of these pixels' robust terms to the slopes of their losses at the ``state``."""
     _reweight_links(constraints, state, pixels, LINK_LIMIT)

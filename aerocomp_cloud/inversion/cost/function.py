@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Float64
+from aerocomp_cloud.common.arrays import Float64, Int64
 from aerocomp_cloud.inversion.cost.constraints import CLOUD_TAIL, LINK_LIMIT, Constraints
 from aerocomp_cloud.inversion.cost.links import IN_TIME
 from aerocomp_cloud.inversion.cost.misfit import DIMMEST, POOLING, Measurements
@@ -118,9 +118,8 @@ class _Variances:
         factors = self._factors = np.maximum(sums / np.maximum(counts + pooling, 1), 1)
         losses, weights = outlier_loss(squared / factors, self._outlier)
         ties = pooling * (common / factors + np.log(factors / common) - 1)
-        return losses.sum() + (counts * np.log(factors) + ties).sum(), np.isfinite(
-            residuals
-        ) * weights / factors
+        cost = losses.sum() + (counts * np.log(factors) + ties).sum()
+        return cost, np.isfinite(residuals) * weights / factors
 
 
 def prior_term(space: StateSpace, constraints: Constraints, state: Float64) -> Term:
@@ -145,14 +144,29 @@ def shape_term(constraints: Constraints, state: Float64) -> Term:
 
 
 def link_term(constraints: Constraints, state: Float64) -> Term:
-    """Smoothness between neighbours and between overpasses, under the loss of Geman and McClure."""
-    links, gradient = constraints.links, np.zeros_like(state)
-    difference = state[links.source] - state[links.target]
-    pull = links.closeness[:, None] * constraints.link_precision[links.kind] * difference
+    """Smoothness between neighbours and between overpasses."""
+    (losses, slopes), gradient = _link_losses(constraints, state, slice(None)), np.zeros_like(state)
+    np.add.at(gradient, constraints.links.source, slopes)
+    return losses.sum(), gradient
+
+
+def _link_losses(constraints: Constraints, state: Float64, some: Int64 | slice) -> tuple[Float64, Float64]:
+    """Half of Geman and McClure's loss, since a link is listed from both ends, and the whole one's slope."""
+    links, kind = constraints.links, constraints.links.kind[some]
+    difference = state[links.source[some]] - state[links.target[some]]
+    pull = links.closeness[some, None] * constraints.link_precision[kind] * difference
     squared = (pull * difference).sum(1)
-    damping = 1 / (1 + squared / LINK_LIMIT[links.kind // IN_TIME])
-    np.add.at(gradient, links.source, 2 * damping[:, None] ** 2 * pull)
-    return float(squared @ damping) / 2, gradient  # Each link is listed from both its ends.
+    damping = 1 / (1 + squared / LINK_LIMIT[kind // IN_TIME])
+    return squared * damping / 2, 2 * damping[:, None] ** 2 * pull
+
+
+def a_priori_costs(constraints: Constraints, state: Float64, pixels: Int64) -> Float64:
+    """Each of these pixels' share of the prior's term, at its present weights, and of its links' losses."""
+    source, departure = constraints.links.source, state[pixels] - constraints.prior[pixels]
+    own = np.flatnonzero(np.isin(source, pixels))
+    of_links = np.bincount(source[own], _link_losses(constraints, state, own)[0], len(state))
+    of_prior = constraints.prior_share[pixels] * departure * (departure @ constraints.prior_precision)
+    return of_prior.sum(1) + of_links[pixels]
 
 
 def chi_squared(measurements: Measurements, stokes: Float64) -> Float64:

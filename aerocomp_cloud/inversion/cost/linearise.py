@@ -27,6 +27,7 @@ from aerocomp_cloud.transfer.layout import Light, Scenes
 from aerocomp_cloud.transfer.model import ForwardModel
 
 _BATCH, _KERNEL_BATCH = 512, 16  # pixels in a call of NumPy, and those whose Jacobians stay in the cache
+NO_FORCES = np.empty((0, 0, 0), np.float32)
 
 
 class Source(NamedTuple):
@@ -64,78 +65,55 @@ class Lineariser:
         self.physics, self.scenes, self.measurements, self.seconds = physics, scenes, measurements, seconds
         self.fitted = np.zeros_like(measurements.values)
         """I, Q and U at each pixel's linearisation."""
-        self._correction, (count, bands, views, _) = np.zeros_like(self.fitted), self.fitted.shape
+        self._correction, (count, _, views, _) = np.zeros_like(self.fitted), self.fitted.shape
         self.is_exact = ~physics.fast.suits(scenes) if physics.fast else np.ones(count, bool)
         self._outside = np.zeros(count, bool)
         self._memory = physics.fast.memory(views) if physics.fast else None
         self._mu_view = scenes.geometry[:, :, layout.MU_VIEW].copy()
-        self._residuals = Residuals(
-            np.zeros((bands + 1, views)),
-            np.zeros(2 * bands * views),
-            np.zeros(bands + 2),
-            np.zeros((2, bands + 2)),
-        )
 
     def renew(
-        self,
-        model: Linearisation,
-        pixels: Int64,
-        state: Float64,
-        highest: Float64,
-        forces: Float32 | None = None,
+        self, model: Linearisation, pixels: Int64, state: Float64, limit: Float64, forces: Float32 = NO_FORCES
     ) -> tuple[Float64, Mask]:
-        """The pixels' costs at a ``state``, and whether each was low enough to become their linearisation.
+        """The pixels' costs at a ``state``, and whether each was below its ``limit``, and so linearised.
 
         ``forces`` (pixel, source, unknown) are filled in for those.
         """
-        costs, accepted = highest.copy(), np.empty(len(pixels), bool)
+        costs, accepted = limit.copy(), np.empty(len(pixels), bool)
         for is_exact in (False, True):
             chosen = np.flatnonzero(self.is_exact[pixels] == is_exact)
             for start in range(0, len(chosen), _BATCH):
                 part = chosen[start : start + _BATCH]
-                costs[part], accepted[part] = self._renew(
-                    model, pixels[part], state[part], costs[part], forces
-                )
+                found = self._renew(model, pixels[part], state[part], costs[part], forces)
+                costs[part], accepted[part] = found
         model.state[pixels[accepted]] = state[accepted]
         return costs, accepted
 
     def _renew(
-        self, model: Linearisation, pixels: Int64, state: Float64, costs: Float64, forces: Float32 | None
+        self, model: Linearisation, pixels: Int64, state: Float64, costs: Float64, forces: Float32
     ) -> tuple[Float64, Mask]:
-        physics, space, seconds = self.physics, self.physics.space, self.seconds
+        physics, space, scenes, seconds = self.physics, self.physics.space, self.scenes, self.seconds
         with seconds.timing("composition"):
             surface, surface_slopes = space.surface_parameters(state)
-            chain = self._chain(surface_slopes, () if forces is None else physics.sources)
-            lanes = space.aerosol.stop - space.aerosol.start if forces is None else physics.slopes.lanes
+            chain = self._chain(surface_slopes, physics.sources if forces.size else ())
+            lanes = physics.slopes.lanes if forces.size else space.aerosol.stop - space.aerosol.start
             variables, duals = physics.slopes.variables(state), physics.slopes.allocate(_KERNEL_BATCH, lanes)
             light, work = self._room(layout.FIRST_LANE + WIDTH * duals.shape[2], int(chain.target.max()))
-            forces = np.empty((0, 0, 0), np.float32) if forces is None else forces
         accepted = np.empty(len(pixels), bool)
         for start in range(0, len(pixels), _KERNEL_BATCH):
             part = slice(start, start + _KERNEL_BATCH)
-            own = pixels[part]
+            own, sloped = pixels[part], chain._replace(slope=chain.slope[part])
             with seconds.timing("composition"):
                 physics.slopes.fill(variables[part], duals)
             with seconds.timing("radiative transfer"):
                 if physics.fast and self._memory and not self.is_exact[own[0]]:
-                    inputs = physics.fast.illuminate(
-                        self.scenes, own, surface[part], duals, self._memory, light
-                    )
+                    inputs = physics.fast.illuminate(scenes, own, surface[part], duals, self._memory, light)
                     self._outside[own] = physics.fast.is_outside(inputs)
                     light.stokes[: len(own)] += self._correction[own]
                 else:
-                    physics.exact.illuminate(
-                        self.scenes.take(own), space.forward_parameters(state[part]), duals, light
-                    )
+                    parameters = space.forward_parameters(state[part])
+                    physics.exact.illuminate(scenes.take(own), parameters, duals, light)
             with seconds.timing("normal equations"):
-                given = (
-                    self.measurements,
-                    model,
-                    own,
-                    light,
-                    self._mu_view,
-                    chain._replace(slope=chain.slope[part]),
-                )
+                given = self.measurements, model, own, light, self._mu_view, sloped
                 accumulate(*given, work, costs[part], accepted[part], forces)
                 self.fitted[own[accepted[part]]] = light.stokes[: len(own)][accepted[part]]
         return costs, accepted
@@ -144,21 +122,22 @@ class Lineariser:
         space, (pixels, bands, _) = self.physics.space, surface_slopes.shape
         extra = [Source("residual", np.ones(bands), RESIDUAL), *sources]
         sigmas = np.tile(np.array([one.sigma for one in extra]).T, (pixels, 1, 1))
+        beyond = np.tile(space.width + np.arange(len(extra)), (bands, 1))
         return Chain(
             (space.aerosol.start, space.aerosol.stop),
             np.array([*space.surface_parameter, *(one.column for one in extra)]),
-            np.hstack([space.surface_unknown, np.tile(space.width + np.arange(len(extra)), (bands, 1))]).copy(
-                "C"
-            ),
+            np.hstack([space.surface_unknown, beyond]).copy("C"),
             np.concatenate([surface_slopes, sigmas], -1).astype(np.float32, order="C"),
         )
 
     def _room(self, columns: int, last_target: int) -> tuple[Light, Workspace]:
-        shape, precision = (_KERNEL_BATCH, *self.fitted.shape[1:]), self.physics.precision
-        width = (last_target // LANES + 1) * LANES + PANEL
-        rows, normal = (aligned(count, width, dtype=precision) for count in (int(np.prod(shape[1:])), width))
+        (_, bands, views, _), precision = self.fitted.shape, self.physics.precision
+        shape, width = (_KERNEL_BATCH, bands, views, 3), (last_target // LANES + 1) * LANES + PANEL
+        groups = (bands + 1, views), (2 * bands * views,), (bands + 2,), (2, bands + 2)
+        residuals = Residuals(*map(np.zeros, groups))
+        rows, normal = (aligned(count, width, dtype=precision) for count in (3 * bands * views, width))
         rounding = 8 * float(np.finfo(precision).eps)
-        work = Workspace(self._residuals, aligned(columns), rows, np.zeros(shape[1:3]), normal, rounding)
+        work = Workspace(residuals, aligned(columns), rows, np.zeros((bands, views)), normal, rounding)
         return Light(np.zeros(shape), aligned(*shape, columns)), work
 
     def leave_network(self, pixels: Mask) -> Mask:

@@ -96,9 +96,8 @@ def _in_space(position: Float64, overpass: Int64) -> tuple[Int64, Float64]:
     linked = np.isfinite(distance) & (found != own)
     codes = np.minimum(own, found)[linked] * len(points) + np.maximum(own, found)[linked]
     codes, first = np.unique(codes, return_index=True)
-    return np.column_stack(np.divmod(codes, len(points))), np.maximum(
-        distance[linked][first] / grid.CELL_KM, 0.5
-    ) ** -2
+    cells = np.maximum(distance[linked][first] / grid.CELL_KM, 0.5)
+    return np.column_stack(np.divmod(codes, len(points))), cells**-2
 
 
 def _in_time(position: Float64, overpass: Int64, cell: Int64, days: Float64) -> tuple[Int64, Float64]:
@@ -108,9 +107,8 @@ def _in_time(position: Float64, overpass: Int64, cell: Int64, days: Float64) -> 
     rank, count = np.empty_like(order), np.arange(len(order))
     rank[order] = count - np.maximum.accumulate(np.where(fresh, count, 0))
     order = np.lexsort((days, rank, cell))
-    pairs = np.column_stack([order[:-1], order[1:]])[
-        (np.diff(cell[order]) == 0) & (np.diff(rank[order]) == 0)
-    ]
+    is_chained = (np.diff(cell[order]) == 0) & (np.diff(rank[order]) == 0)
+    pairs = np.column_stack([order[:-1], order[1:]])[is_chained]
     gap = np.maximum(days[pairs[:, 1]] - days[pairs[:, 0]], _SHORTEST_GAP_DAYS)
     shift = ((position[pairs[:, 1]] - position[pairs[:, 0]]) ** 2).sum(1)
     return pairs, 1 / (gap + _DAYS_PER_KM2 * shift)

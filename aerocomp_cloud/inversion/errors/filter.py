@@ -61,13 +61,8 @@ def set_background(space: StateSpace, past: Surfaces, model: Linearisation) -> N
 
 def filter_surfaces(fit: Fit, places: Places, responses: Float32, included: Mask) -> Surfaces:
     """Sum up the ``included`` pixels of a fit, which must come before the others in time."""
-    space, links, blocks, carried = (
-        fit.space,
-        fit.constraints.links,
-        fit.model.blocks,
-        fit.space.time_precision > 0,
-    )
-    alone = unlinked_in_space(fit)
+    space, links, blocks = fit.space, fit.constraints.links, fit.model.blocks
+    alone, carried = unlinked_in_space(fit), space.time_precision > 0
     alone.link_weight[~included[links.target]] = 0
     chains = factorised(fit.model, alone, fit.state, np.flatnonzero(included), np.zeros(len(places)))[0]
     ends = chains.pixel[chains.onward < 0]

@@ -5,7 +5,6 @@ the measurements, dx = (K' W K + S_a^-1)^-1 K' W dy (Rodgers 2000, Eq. 3.16), or
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -26,10 +25,8 @@ _SLANT_GAIN, _POLARISATION_GAIN = 0.7, 1.0
 _BLUE_NM, _BLUE_SLANT_GAIN = 443, 3.0
 _FORM = 0.015
 # The unknowns that decide the optical depth, and the part of their spread that lies between places.
-_PERSISTENT, _PERSISTENT_SHARE = (
-    ("volume_fine", "volume_coarse", "sphere_fraction", "index_offset_coarse"),
-    0.6,
-)
+_PERSISTENT = ("volume_fine", "volume_coarse", "sphere_fraction", "index_offset_coarse")
+_PERSISTENT_SHARE = 0.6
 # For a place, per unit of optical depth: the ten or so unknowns of the land that are resolved, times the 0.4
 # by which the logarithm of its light falls.
 _OCCAM_SLOPE = 4.0
@@ -92,12 +89,9 @@ def _hidden_ground(fit: Fit) -> Float64:
     space, links, land = fit.space, fit.constraints.links, fit.lineariser.scenes.land_fraction
     place = place_of_pixels(links)[: len(land)]
     parameters = space.forward_parameters(fit.state[: len(land)])
-    depths, forces = (
-        fit.lineariser.physics.exact.optical_depths(parameters)[:, :, 0].mean(1),
-        np.zeros_like(fit.state),
-    )
-    ends = np.cumsum([0, *map(len, space.composition.aerosol.distributions.values())])
-    for label, bins in zip(space.composition.aerosol.distributions, pairwise(ends), strict=True):
+    depths = fit.lineariser.physics.exact.optical_depths(parameters)[:, :, 0].mean(1)
+    forces = np.zeros_like(fit.state)
+    for label, bins in space.composition.distributions.items():
         depth = depths[:, slice(*bins)].sum(1) * np.nan_to_num(land) / np.bincount(place)[place]
         forces[: len(land), space.places[f"volume_{label}"].start] = _OCCAM_SLOPE * depth
     return forces

@@ -6,8 +6,6 @@ retrieved. With the slopes G of the masses' logarithms, and the change B of the 
 turns into 1, the masses' kernel is G (1 - S / S_a) B.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Float64
@@ -19,14 +17,6 @@ KERNEL, PRIOR, PULL = "species_kernel", "species_prior", "species_prior_pull"
 CORRELATION = "species_error_correlation"
 SPECIES = ("mass_bc", "mass_organic", "mass_fnas", "mass_dust", "mass_sea_salt")
 _RIDGE = 1e-6  # A recipe may lack a species, or tie two together.
-
-
-class Prior(NamedTuple):
-    """Both are (pixel, unknown)."""
-
-    state: Float64
-    pull: Float64
-    """See `errors.systematic.respond`."""
 
 
 def kernel_species(aerosol: AerosolSettings) -> list[str]:

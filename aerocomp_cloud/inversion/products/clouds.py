@@ -32,25 +32,29 @@ _HIDING_AOD = 2.0  # Under more, the fitted ground is no evidence of anything.
 _BATCH = 512
 
 
-def find_clouds(fit: Fit, pixels: Int64, oxygen: Float64) -> tuple[Mask, dict[str, Float64]]:
-    """Which of a fit's pixels are cloudy, among some. Also the evidence, if the fit has a cloud fraction."""
-    cloudy, evidence = np.zeros(len(fit.state), bool), {}
-    if "cloud_fraction" in fit.space.places:
-        smoother = Smoother(fit, np.flatnonzero(~fit.failed & (fit.model.blocks.size > 0)))
-        evidence = {name: np.full(len(oxygen), np.nan) for name in ("cloud_evidence", "cloud_scatter")}
-        evidence["cloud_oxygen"] = oxygen
+def blank_evidence(observations: Observations) -> dict[str, Float64]:
+    """By L2's names: the oxygen's, which needs no fit, and room for what `find_clouds` adds."""
+    blank = {name: np.full(len(observations), np.nan) for name in ("cloud_evidence", "cloud_scatter")}
+    return blank | {"cloud_oxygen": _oxygen_evidence(observations)}
+
+
+def find_clouds(fit: Fit, pixels: Int64, evidence: dict[str, Float64]) -> Mask:
+    """Which of a fit's pixels are cloudy, among some. Their ``evidence`` is renewed, unless that is empty."""
+    cloudy = np.zeros(len(fit.state), bool)
+    smoother = Smoother(fit, np.flatnonzero(~fit.failed & (fit.model.blocks.size > 0))) if evidence else None
     for start in range(0, len(pixels), _BATCH):
         some = pixels[start : start + _BATCH]
         cloudy[some] = _is_implausible(fit, some)
-        if evidence:
+        if smoother:
             fraction, sigma = _free_estimate(fit, some, smoother.posterior(some).variance)
             scatter, size = _white_scatter(fit, some)
             evidence["cloud_evidence"][some], evidence["cloud_scatter"][some] = fraction / sigma, scatter
             # Two hints that each fall short can convince together.
             hints = np.maximum([fraction / sigma / _CONVINCING, (scatter - 1) / (_SCATTER - 1)], 0)
             white = (hints[0] > 1) & (fraction > _SMALLEST_FRACTION)
-            cloudy[some] |= white | (np.hypot(*hints) > 1) & (size > _SCATTER_FRACTION) | (oxygen[some] > 1)
-    return cloudy, evidence
+            high = evidence["cloud_oxygen"][some] > 1
+            cloudy[some] |= white | (np.hypot(*hints) > 1) & (size > _SCATTER_FRACTION) | high
+    return cloudy
 
 
 def _is_implausible(fit: Fit, pixels: Int64) -> Mask:
@@ -58,16 +62,15 @@ def _is_implausible(fit: Fit, pixels: Int64) -> Mask:
     space, bands = fit.space, fit.space.composition.wavelengths_nm
     depths = fit.lineariser.physics.exact.optical_depths(space.forward_parameters(fit.state[pixels]))
     (aod, scattered), blue, red = np.moveaxis(depths.sum(3), 2, 0), np.argmin(bands), np.argmax(bands)
-    white = (angstrom_exponent(aod, bands) < _WHITE_EXPONENT) & (
-        scattered[:, blue] > _WHITE_SSA * aod[:, blue]
-    )
+    is_flat = angstrom_exponent(aod, bands) < _WHITE_EXPONENT
+    white = is_flat & (scattered[:, blue] > _WHITE_SSA * aod[:, blue])
     land = space.values(fit.state[pixels])[space.brightness]
     is_land = fit.lineariser.scenes.land_fraction[pixels] > 0
     thick = white & (aod[:, red] > _WHITE_AOD) | (aod[:, red] > _THICKEST_AOD)
-    return thick | is_land & (aod[:, red] < _HIDING_AOD) & too_bright_for_land(land, bands)
+    return thick | is_land & (aod[:, red] < _HIDING_AOD) & _too_bright_for_land(land, bands)
 
 
-def too_bright_for_land(reflectance: Float64, wavelengths_nm: tuple[float, ...]) -> Mask:
+def _too_bright_for_land(reflectance: Float64, wavelengths_nm: tuple[float, ...]) -> Mask:
     """For reflectances by (pixel, band). Without a blue band none is."""
     nearest = [np.abs(np.subtract(wavelengths_nm, one)).argmin() for one in (_BLUE_NM, 670, 865)]
     blue, red, infrared = reflectance[:, nearest].T
@@ -81,9 +84,8 @@ def _free_estimate(fit: Fit, pixels: Int64, variance: Float64) -> tuple[Float64,
     space, state, place = fit.space, fit.state[pixels], fit.space.places["cloud_fraction"].start
     whole, prior = 1 / variance[:, place], fit.constraints.prior_share[pixels, place]
     measured = np.maximum(whole - prior * space.prior_precision[place, place], _LEAST_PRECISION)
-    return space.physical(state)[:, place] * whole / measured, space.slopes(state)[:, place] / np.sqrt(
-        measured
-    )
+    fraction, slope = space.physical(state)[:, place], space.slopes(state)[:, place]
+    return fraction * whole / measured, slope / np.sqrt(measured)
 
 
 def _white_scatter(fit: Fit, pixels: Int64) -> tuple[Float64, Float64]:
@@ -91,10 +93,8 @@ def _white_scatter(fit: Fit, pixels: Int64) -> tuple[Float64, Float64]:
 
     A cloud above the ground moves through the pixel from view to view.
     """
-    measurements, mu_sun = (
-        fit.lineariser.measurements,
-        fit.lineariser.scenes.geometry[pixels, :, layout.MU_SUN],
-    )
+    measurements = fit.lineariser.measurements
+    mu_sun = fit.lineariser.scenes.geometry[pixels, :, layout.MU_SUN]
     measured, modelled = measurements.values[pixels, ..., 0], fit.lineariser.fitted[pixels, ..., 0]
     noise = 1 / measurements.precision[:, 0]
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -105,7 +105,7 @@ def _white_scatter(fit: Fit, pixels: Int64) -> tuple[Float64, Float64]:
         return np.sqrt(squares / (precision > 0).sum(1)), np.sqrt(squares / precision.sum(1))
 
 
-def oxygen_evidence(observations: Observations) -> Float64:
+def _oxygen_evidence(observations: Observations) -> Float64:
     """The height that the light came back from, over the most that clear land allows. NaN if unknown."""
     bands = np.array(observations.instrument.wavelengths_nm)
     reflectance = observations.i / np.cos(np.radians(observations.sza))
@@ -114,6 +114,4 @@ def oxygen_evidence(observations: Observations) -> Float64:
     ndvi = np.clip((infrared - red) / (infrared + red), 0, 1)
     limit = _OXYGEN_BARE + _OXYGEN_PER_NDVI * ndvi + _OXYGEN_AEROSOL
     bright = (observations.land_fraction == 1) & (infrared > _DARKEST_FOR_OXYGEN)
-    return np.where(bright, (observations.pressure - observations.oxygen_pressure) / limit, np.nan).astype(
-        float
-    )
+    return np.where(bright, (observations.pressure - observations.oxygen_pressure) / limit, np.nan)

@@ -7,11 +7,9 @@ import numpy as np
 from scipy.special import expit, roots_hermitenorm
 
 from aerocomp_cloud.common.arrays import Float64, Floating
-from aerocomp_cloud.inversion.products.averaging import PRIOR, Prior, kernel_species, kernel_variables
-from aerocomp_cloud.inversion.products.depths import depth_model
+from aerocomp_cloud.inversion.products.averaging import PRIOR, kernel_species, kernel_variables
 from aerocomp_cloud.inversion.products.quantities import quantities
 from aerocomp_cloud.inversion.state.space import StateSpace
-from aerocomp_cloud.transfer.model import ForwardModel
 
 _STEP = 0.01
 _NODES, _WEIGHTS = roots_hermitenorm(12)
@@ -19,41 +17,36 @@ _NODES, _WEIGHTS = roots_hermitenorm(12)
 _OF_A_COMPONENT = ("volume", "mass", "fraction", "od550", "abs550")
 
 
-def aerosol_quantities(space: StateSpace, forward: ForwardModel, state: Float64) -> dict[str, Float64]:
+def aerosol_quantities(space: StateSpace, state: Float64) -> dict[str, Float64]:
     """Each aerosol variable of `variables.declare_variables`."""
-    values = space.values(state)
-    return quantities(space.composition, values, depth_model(space.composition).depths(forward, values))
+    return quantities(space.composition, space.values(state))
 
 
 def aerosol_with_errors(
     space: StateSpace,
-    forward: ForwardModel,
     state: Float64,
     covariance: Float64,
     from_prior: Float64 | float = 0.0,
     from_model: Float64 | float = 0.0,
     varied: Sequence[str] = (),
-    a_priori: Prior | None = None,
+    a_priori: tuple[Float64, Float64] | None = None,
 ) -> dict[str, Float64]:
     """The aerosol's quantities, their errors, and how much of them is the prior.
 
     ``from_prior`` is the part of the posterior ``covariance`` that is not noise. ``from_model`` is the
     covariance of the systematic errors, which come on top. It covers the unknowns and then the ``varied``
     fixed variables, in their sigmas. Their errors change the quantities directly as well as through the fit.
-    With ``a_priori``, the variables of `averaging` are added.
+    ``a_priori`` is the prior's state and its pull, for the variables of `averaging`.
     """
     padding = ((0, 0), (0, len(varied)), (0, len(varied)))
     whole, systematic = (
         np.pad(one, padding) + from_model for one in (covariance, 0 * covariance + from_prior)
     )
-    values, slopes, places = _linearised(space, forward, state, varied)
+    values, slopes, places = _linearised(space, state, varied)
     prior_precision = space.prior_precision[space.aerosol, space.aerosol]
     found = {"degrees_of_freedom": len(prior_precision) - np.einsum("pij,ij->p", covariance, prior_precision)}
-    shares = _shares(space, places)
-    logits = {
-        unknown: (state[:, space.aerosol][:, unknown], whole[:, unknown, unknown]) for unknown in shares
-    }
-    skewed = {unknown: _skewed_excess(*one) for unknown, one in logits.items()}
+    shares, logits = _shares(space, places), state[:, space.aerosol]
+    skewed = {unknown: _skewed_excess(logits[:, unknown], whole[:, unknown, unknown]) for unknown in shares}
     for suffix, matrix in (("sigma", whole), ("systematic", systematic)):
         variances = _variance(slopes, matrix)
         for unknown, own in shares.items():
@@ -65,19 +58,18 @@ def aerosol_with_errors(
         names = kernel_species(space.composition.aerosol)
         masses = np.maximum(np.column_stack([values[name] for name in names]), 1e-30)
         relative = slopes[:, [places[name].start for name in names]] / masses[..., None]
-        found |= kernel_variables(space, relative, a_priori.pull, covariance, whole)
-        before = aerosol_quantities(space, forward, a_priori.state)
+        found |= kernel_variables(space, relative, a_priori[1], covariance, whole)
+        before = aerosol_quantities(space, a_priori[0])
         found[PRIOR] = np.column_stack([before[name] for name in names])
-    prior = np.linalg.inv(prior_precision).astype(np.float64)
-    return values | found | _prior_shares(slopes, places, covariance, prior)
+    return values | found | _prior_shares(slopes, places, covariance, prior_precision)
 
 
 def _prior_shares(
-    slopes: Float64, places: dict[str, slice], posterior: Float64, prior: Float64
+    slopes: Float64, places: dict[str, slice], posterior: Float64, precision: Float64
 ) -> dict[str, Float64]:
     fractions = [name for name in places if name.startswith("fraction_")]
-    own = slopes[:, [places[name].start for name in fractions], : len(prior)]
-    variance, a_priori = _variance(own, posterior), _variance(own, prior)
+    own = slopes[:, [places[name].start for name in fractions], : len(precision)]
+    variance, a_priori = _variance(own, posterior), _variance(own, np.linalg.inv(precision))
     shares = np.minimum(np.divide(variance, a_priori, out=np.ones_like(variance), where=a_priori > 0), 1)
     names = (name.replace("fraction_", "prior_share_", 1) for name in fractions)
     return dict(zip(names, shares.T, strict=True))
@@ -108,7 +100,7 @@ def _skewed_excess(logit: Float64, variance: Float64) -> Float64:
 
 
 def _linearised(
-    space: StateSpace, forward: ForwardModel, state: Float64, varied: Sequence[str]
+    space: StateSpace, state: Float64, varied: Sequence[str]
 ) -> tuple[dict[str, Float64], Float64, dict[str, slice]]:
     """The quantities, their slopes (pixel, element, unknown or varied variable), and each one's elements."""
     given, nudged, pixels = space.values(state), space.values(state + _STEP), len(state)
@@ -119,8 +111,7 @@ def _linearised(
     values = {name: np.tile(given[name], (runs, 1)) for name in [*unknowns, *space.fixed]}
     for run, (name, element) in enumerate(changed, 1):
         values[name][run * pixels : (run + 1) * pixels, element] = nudged[name][:, element]
-    depths = depth_model(space.composition).depths(forward, values, [name for name, _ in changed])
-    found = quantities(space.composition, values, depths, runs)
+    found = quantities(space.composition, values, [name for name, _ in changed])
 
     rows = [one.reshape(runs * pixels, -1).T for one in found.values()]
     edges = pairwise(np.cumsum([0, *map(len, rows)]).tolist())

@@ -1,5 +1,7 @@
 """The aerosol's quantities that a state stands for."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Float64
@@ -12,12 +14,13 @@ from aerocomp_cloud.inversion.state.composition import Composition, Values
 _HEIGHT_BAND_NM = 550
 
 
-def quantities(composition: Composition, values: Values, depths: Depths, runs: int = 1) -> dict[str, Float64]:
+def quantities(composition: Composition, values: Values, changed: Sequence[str] = ()) -> dict[str, Float64]:
     """Each aerosol variable of `variables.declare_variables`.
 
-    Of several ``runs`` of the same pixels, the first tells dust from organic matter, since that rule steps.
+    For ``changed`` see `DepthModel.depths`. The first run tells dust from organic matter, as that rule steps.
     """
     count, parts = len(composition.wavelengths_nm), depth_model(composition).parts
+    depths, runs = depth_model(composition).depths(values, changed), 1 + len(changed)
     fine, coarse = (depths.by_part[chosen].sum(0) for chosen in (parts.is_fine, ~parts.is_fine))
     aod, scattered, forward, named = np.split(fine + coarse, count * np.arange(1, 4), 1)
     found = {
@@ -65,20 +68,17 @@ def _of_modes(composition: Composition, values: Values, depths: Depths) -> dict[
         shares = (weights / weights[chosen].sum(0)).reshape(*weights.shape, *[1] * (of.ndim - 2))
         return sum((shares[other] * (of[other] - of[first]) for other in others), of[first])
 
-    found = {
-        "layer_height": mean(height, depth, sizes != ""),
-        "relative_humidity": values["relative_humidity"][:, 0],
-    }
+    found = {"layer_height": mean(height, depth, sizes != "")}
     found["sphere_fraction"] = 1 - mean(depths.nonspherical, volume, sizes != "fine")
     for own in dict.fromkeys(sizes):
         index = mean(depths.indices[..., : len(bands)], volume, sizes == own)
         found |= {f"index_real_{own}": index.real, f"index_imag_{own}": index.imag}
         found |= {f"layer_height_{own}": mean(height, depth, sizes == own)} if aerosol.has_two_heights else {}
-    if not any(mode.salt and not mode.humidity for mode in aerosol.modes):
-        del found["relative_humidity"]
-    return found | (
-        {"coarse_absorption": values["coarse_absorption"][:, 0]} if aerosol.has_grey_absorption else {}
-    )
+    if aerosol.has_shared_humidity:
+        found["relative_humidity"] = values["relative_humidity"][:, 0]
+    if aerosol.has_grey_absorption:
+        found["coarse_absorption"] = values["coarse_absorption"][:, 0]
+    return found
 
 
 def angstrom_exponent(aod: Float64, wavelengths_nm: tuple[float, ...]) -> Float64:

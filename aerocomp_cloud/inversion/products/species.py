@@ -1,7 +1,5 @@
 """From components to what models carry: masses, dust and organic matter, and each one's optical depth."""
 
-from collections.abc import Mapping
-
 import numpy as np
 from scipy.special import ndtr
 
@@ -83,19 +81,6 @@ def absorption_strengths(aerosol: AerosolSettings, mode: Mode, wavelength_nm: fl
         mixed = RULES[aerosol.mixing](host, index[one.name][:, None], np.array([[_DILUTE]]))
         found[one.name] = (mixed.imag / _DILUTE if one in mode.inclusions else index[one.name].imag).item()
     return found
-
-
-def absorption_shares(
-    strengths: Mapping[str, Float64 | float],
-    fractions: Mapping[str, Float64],
-    k: Float64,
-    grey: Mapping[str, Float64],
-) -> dict[str, Float64]:
-    """Each absorber's share in a mode's imaginary index ``k``, of which ``grey`` is known by name."""
-    parts = {name: np.maximum(strength, 1e-12) * fractions[name] for name, strength in strengths.items()}
-    k = np.maximum(k, 1e-30)
-    scale = (k - sum(grey.values())) / np.maximum(sum(parts.values()), 1e-30)
-    return {name: (part * scale + grey.get(name, 0.0)) / k for name, part in parts.items()}
 
 
 def volume_below(

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Float64
-from aerocomp_cloud.common.simd import LANES
 from aerocomp_cloud.inversion.state.composition import Composition, Values
 from aerocomp_cloud.optics.tables import cross_sections
 from aerocomp_cloud.transfer import layout
-from aerocomp_cloud.transfer.aerosol import bin_rows
-from aerocomp_cloud.transfer.particles import INDEX_NODES, empty_table, index_samples
+from aerocomp_cloud.transfer.particles import INDEX_NODES, bin_depths, empty_table, samples
 from aerocomp_cloud.transfer.splines import fit_matrix
 
 EXTINCTION, SCATTERING, FORWARD, SUBMICRON = range(4)
@@ -28,18 +26,9 @@ class Spectra:
         self.composition, particles = composition, composition.particles
         self._table = table = empty_table(particles, SUBMICRON + 1)
         along_n, along_k = map(fit_matrix, INDEX_NODES)
-        for band, wavelength in enumerate(wavelengths_nm):
-            for pack, mode in enumerate(table.pack_mode):
-                indices = index_samples(particles.index_ranges[band, mode])
-                spheres = table.slot_shape[pack, : table.pack_size[pack]] != 2
-                for is_round in (True, False):
-                    if len(chosen := np.flatnonzero(spheres == is_round)):
-                        shape = particles.table_of(mode, is_round)
-                        bins = [particles.bins[one] for one in table.slot_bin[pack, chosen]]
-                        rows = cross_sections(shape, bins, wavelength, *indices, _SUBMICRON_RADIUS_UM)
-                        table.rows[band, pack][..., chosen] = np.moveaxis(
-                            along_n @ rows @ along_k.T, (0, 1), (2, 3)
-                        )
+        for (band, pack, slots), given in samples(particles, table, wavelengths_nm):
+            rows = along_n @ cross_sections(*given, _SUBMICRON_RADIUS_UM) @ along_k.T
+            table.rows[band, pack][..., slots] = np.moveaxis(rows, (0, 1), (2, 3))
 
     def parameters(self, like: Float64, values: Values) -> Float64:
         """Forward parameters (pixel, band, parameter) at these wavelengths, from those at any others."""
@@ -51,7 +40,4 @@ class Spectra:
 
     def depths(self, parameters: Float64, rows: Sequence[int]) -> Float64:
         """Each size bin's optical depth in some of the table's rows: (pixel, band, row, bin)."""
-        out = np.zeros((*parameters.shape[:2], len(rows), len(self.composition.particles.bins)))
-        lanes = np.zeros(LANES, np.float32)
-        bin_rows(self._table, np.ascontiguousarray(parameters), np.array(rows, np.int64), lanes, out)
-        return out
+        return bin_depths(self._table, parameters, rows)

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Float64, Int64, Mask
-from aerocomp_cloud.inversion.cost.constraints import Constraints, a_priori_costs, reweight
+from aerocomp_cloud.inversion.cost.constraints import Constraints, reweight
+from aerocomp_cloud.inversion.cost.function import a_priori_costs
 from aerocomp_cloud.inversion.cost.linearise import Lineariser
 from aerocomp_cloud.inversion.cost.links import IN_TIME, place_of_pixels
 from aerocomp_cloud.inversion.cost.normal_equations import Linearisation, quadratic_forms
@@ -100,9 +101,8 @@ class Fit:
         """
         constraints, links = self.constraints, self.constraints.links
         place = place_of_pixels(links)
-        loose = (links.kind >= IN_TIME) & (
-            constraints.link_weight < self.rules.loose_weight * links.closeness
-        )
+        is_weak = constraints.link_weight < self.rules.loose_weight * links.closeness
+        loose = is_weak & (links.kind >= IN_TIME)
         pixels = np.flatnonzero(np.isin(place, place[links.source[loose]]) & self.free)
         if len(pixels):
             start, before = self.state[pixels], self._expected_costs(pixels)

@@ -1,18 +1,16 @@
 """From the aerosol's unknowns to its size bins, component fractions and refractive indices."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Complex, Float64, Mask
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.inversion.settings import AerosolSettings
-from aerocomp_cloud.inversion.state.modes import RANGES, ZERO, ModeVariables, variables_of
+from aerocomp_cloud.inversion.state.modes import RANGES, ZERO, variables_of
 from aerocomp_cloud.optics.components import Component, Mode
 from aerocomp_cloud.optics.index_file import spectrum_for
-from aerocomp_cloud.optics.indices import Spectrum
 from aerocomp_cloud.optics.mixing import RULES, Solution
 from aerocomp_cloud.optics.tables import IMAGINARY_RANGE, REAL_RANGE, SPHERES, LognormalBin, index_range
 from aerocomp_cloud.transfer.particles import Particles
@@ -24,13 +22,6 @@ Values = Mapping[str, Float64]
 """Unknowns and fixed variables by name, in their own units, each of shape (pixel, element)."""
 
 
-@dataclass(frozen=True)
-class Materials:
-    inclusions: Complex
-    host: Spectrum
-    solution: Solution | None
-
-
 class Composition:
     """A recipe's aerosol at an instrument's bands. Index files must have been resolved.
 
@@ -40,23 +31,17 @@ class Composition:
     def __init__(
         self, aerosol: AerosolSettings, wavelengths_nm: tuple[float, ...], strict: bool = True
     ) -> None:
-        def spectrum(component: Component) -> Spectrum:
-            return spectrum_for(component.name, aerosol.index_source(component), wavelengths_nm)
-
         self.aerosol, self.wavelengths_nm = aerosol, wavelengths_nm
-        self.variables: dict[str, ModeVariables] = variables_of(aerosol)
-        self.materials = {
-            mode.label: Materials(
-                np.array([spectrum(one).at(wavelengths_nm) for one in mode.inclusions])
-                .reshape(-1, len(wavelengths_nm))
-                .T,
-                spectrum(mode.host),
-                Solution(spectrum(mode.salt), spectrum(mode.host), mode.salt.hygroscopicity)
-                if mode.salt
-                else None,
-            )
+        self.variables = variables_of(aerosol)
+        self._spectra = {
+            one.name: spectrum_for(one.name, aerosol.index_source(one), wavelengths_nm)
+            for one in aerosol.all_components
+        }
+        self.inclusions = {
+            mode.label: np.array([self._spectra[one.name].at(wavelengths_nm) for one in mode.inclusions]).T
             for mode in aerosol.modes
         }
+        """Their indices, (band, inclusion)."""
         self.along = np.clip(np.log(np.divide(wavelengths_nm, _MIDDLE_NM)), -0.5, 0.5)
         self.beyond = np.clip(np.divide(wavelengths_nm, _MIDDLE_NM), 1, 1.6)
         """By band: the factor on `index_slope`, and the base of `absorption_slope`."""
@@ -65,15 +50,14 @@ class Composition:
         ]
         self.mode_of_bin, self.size_of_bin = np.array(bins).T
         """Of the solver's bins, which are those of one mode after another: its mode, and its `size_bins`."""
-        shapes, mixed = (
-            [aerosol.shape_of(mode) for mode in aerosol.modes],
-            aerosol.bins_of(aerosol.nonspherical),
-        )
+        ends = np.cumsum([0, *(len(aerosol.bins_of(sizes)) for sizes in aerosol.distributions.values())])
+        self.distributions = dict(zip(aerosol.distributions, pairwise(ends), strict=True))
+        """Where each one's bins start and end among the solver's."""
+        shapes = [aerosol.shape_of(mode) for mode in aerosol.modes]
+        sizes = [LognormalBin(one.radius_um, one.ln_sigma) for one in aerosol.size_bins]
+        mixed = aerosol.bins_of(aerosol.nonspherical)
         self.particles = Particles(
-            [
-                LognormalBin(aerosol.size_bins[one].radius_um, aerosol.size_bins[one].ln_sigma)
-                for _, one in bins
-            ],
+            [sizes[one] for _, one in bins],
             self.mode_of_bin.tolist(),
             [shapes[number] not in SPHERES and one in mixed for number, one in bins],
             np.stack([self._reachable(mode, strict) for mode in aerosol.modes], 1),
@@ -96,10 +80,12 @@ class Composition:
 
     def host(self, mode: Mode, humidity: Float64) -> Complex:
         """The index of what surrounds the inclusions, (pixel, band)."""
-        materials = self.materials[mode.label]
-        if materials.solution:
-            return materials.solution.index(humidity, self.wavelengths_nm)
-        return np.tile(materials.host.at(self.wavelengths_nm), (len(humidity), 1))
+        if mode.salt:
+            return self._solution(mode.salt, mode.host).index(humidity, self.wavelengths_nm)
+        return np.tile(self._spectra[mode.host.name].at(self.wavelengths_nm), (len(humidity), 1))
+
+    def _solution(self, salt: Component, host: Component) -> Solution:
+        return Solution(self._spectra[salt.name], self._spectra[host.name], salt.hygroscopicity)
 
     def volumes(self, values: Values) -> Float64:
         """(pixel, bin): the volume in each of the solver's bins, in mm3 m-2."""
@@ -128,35 +114,18 @@ class Composition:
         """Each component's share of the mode's volume."""
         inside = self._inclusion_fractions(mode, values)
         found = {one.name: share for one, share in zip(mode.inclusions, inside.T, strict=True)}
-        host, solution = 1 - inside.sum(1), self.materials[mode.label].solution
-        if mode.salt and solution:
-            found[mode.salt.name] = host * solution.salt_share(
-                values[self.variables[mode.label].humidity][:, 0]
-            )
+        host = 1 - inside.sum(1)
+        if mode.salt:
+            humidity = values[self.variables[mode.label].humidity][:, 0]
+            found[mode.salt.name] = host * self._solution(mode.salt, mode.host).salt_share(humidity)
             host = host - found[mode.salt.name]
         return found | {mode.host.name: host}
 
-    def index_variables(self, mode: Mode) -> set[str]:
-        """All that `index` reads."""
-        own, shares = self.variables[mode.label], (f"share_{one.name}" for one in mode.inclusions)
-        return {
-            ZERO,
-            "absorption_slope",
-            own.humidity,
-            own.offset,
-            own.slope,
-            own.grey,
-            *own.absorptions,
-            *shares,
-        }
-
     def index(self, mode: Mode, values: Values) -> Complex:
         """The mode's refractive index, (pixel, band)."""
-        own, inclusions = self.variables[mode.label], self.materials[mode.label].inclusions
-        index, fractions = (
-            self.host(mode, values[own.humidity][:, 0]),
-            self._inclusion_fractions(mode, values),
-        )
+        own, inclusions = self.variables[mode.label], self.inclusions[mode.label]
+        index = self.host(mode, values[own.humidity][:, 0])
+        fractions = self._inclusion_fractions(mode, values)
         if any(name != ZERO for name in own.absorptions):
             more = np.stack([values[name] for name in own.absorptions], -1)
             inclusions = inclusions + 1j * inclusions.imag * more
@@ -177,23 +146,16 @@ class Composition:
         """(pixel, band): whether each mode's index lies in the particle tables."""
         index = np.stack([self.index(mode, values) for mode in self.aerosol.modes], -1)
         lowest, highest, _, darkest = np.moveaxis(self.particles.index_ranges, -1, 0)
-        return np.asarray(
-            ((index.real >= lowest) & (index.real <= highest) & (index.imag <= darkest)).all(-1)
-        )
+        return np.all((index.real >= lowest) & (index.real <= highest) & (index.imag <= darkest), -1)
 
     def _reachable(self, mode: Mode, strict: bool) -> Float64:
         """The range of indices, which must lie inside the particle tables."""
         own, shape = self.variables[mode.label], self.aerosol.shape_of(mode)
         steps: dict[str, Iterable[float]] = {name: [0.0] for name in (ZERO, *own.absorptions)}
         steps |= {f"share_{one.name}": np.linspace(0, one.max_fraction, 3) for one in mode.inclusions}
-        steps |= {
-            name: RANGES.get(name, [0.0]) for name in (own.offset, own.slope, own.grey, "absorption_slope")
-        }
-        steps[own.grey] = own.grey_range
-        steps[own.offset], steps[own.humidity] = (
-            own.offset_range,
-            np.linspace(*RANGES["relative_humidity"], 5),
-        )
+        steps |= {own.offset: own.offset_range, own.slope: RANGES.get(own.slope, [0.0])}
+        steps |= {own.grey: own.grey_range, "absorption_slope": RANGES["absorption_slope"]}
+        steps[own.humidity] = np.linspace(*RANGES["relative_humidity"], 5)
         values = dict(zip(steps, np.array(list(product(*steps.values()))).T[..., None], strict=True))
         index, ranges = self.index(mode, values), []
         for part, symbol, (low, high), margin in zip(
@@ -212,8 +174,6 @@ class Composition:
                     "aerosol.refractive_indices and aerosol.particle_tables, or lower max_fraction in "
                     "aerosol.components"
                 )
-            ranges += [
-                np.clip(part.min(0) - margin, low, high - margin),
-                np.clip(part.max(0) + margin, low + margin, high),
-            ]
+            ranges.append(np.clip(part.min(0) - margin, low, high - margin))
+            ranges.append(np.clip(part.max(0) + margin, low + margin, high))
         return np.stack(ranges, -1)

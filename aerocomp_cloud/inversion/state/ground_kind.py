@@ -1,10 +1,8 @@
 """The kind of ground in each pixel, from its colour, and the priors that suit it."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from aerocomp_cloud.common.arrays import Float64
+from aerocomp_cloud.common.arrays import Float64, Mask
 from aerocomp_cloud.inversion.state.priors import arid_shift, land_spectra
 from aerocomp_cloud.inversion.state.space import StateSpace
 
@@ -31,23 +29,11 @@ _ARID_SHARE = 0.4
 _OVER_DESERT = {"volume_coarse": 6.0, "volume_fine": 0.5, "share_bc": 0.35}
 
 
-class GroundKind(NamedTuple):
-    greenness: Float64
-    """The share of leaves, 0 to 1."""
-    desert: Float64
-    """1 for bright, bare ground."""
-
-    @property
-    def steadiness(self) -> Float64:
-        """The factor on the precision of the land's ties in time."""
-        return _DESERT_STEADINESS**self.desert
-
-
-def ground_kind(reflectance: Float64, wavelengths_nm: tuple[float, ...]) -> GroundKind:
-    """From a rough reflectance (pixel, band). Without a red and an infrared band the ground is mixed."""
+def _ground_kind(reflectance: Float64, wavelengths_nm: tuple[float, ...]) -> tuple[Float64, Float64]:
+    """The share of leaves, and 1 for bright, bare ground. Without a red and an infrared band it is mixed."""
     red, infrared = (np.abs(np.subtract(wavelengths_nm, one)).argmin() for one in (_RED_NM, _INFRARED_NM))
     if not 620 < wavelengths_nm[red] < 700 < 740 < wavelengths_nm[infrared]:
-        return GroundKind(np.full(len(reflectance), 0.5), np.zeros(len(reflectance)))
+        return np.full(len(reflectance), 0.5), np.zeros(len(reflectance))
     shares = np.linspace(0, 1, 21)
     mixtures = land_spectra(shares, (wavelengths_nm[red], wavelengths_nm[infrared]))
     greenness = np.interp(
@@ -56,27 +42,33 @@ def ground_kind(reflectance: Float64, wavelengths_nm: tuple[float, ...]) -> Grou
     bright = np.interp(reflectance[:, red], _DESERT_RED, (0, 1))
     # Snow, salt and cloud are bright too, but white, and far from steady.
     yellow = np.interp(reflectance.min(1) / reflectance[:, red], (0.65, 0.85), (1, 0))
-    return GroundKind(greenness, bright * yellow * np.interp(greenness, _DESERT_GREENNESS, (1, 0)))
+    return greenness, bright * yellow * np.interp(greenness, _DESERT_GREENNESS, (1, 0))
 
 
-def suit_priors(space: StateSpace, kind: GroundKind, kept: set[str], prior: Float64) -> None:
-    """Change the ``prior`` (pixel, unknown) to suit the ground, but for the unknowns that are ``kept``."""
-    spectrum = land_spectra(kind.greenness, space.composition.wavelengths_nm)
-    suited = {space.brightness: spectrum * (1 + kind.desert[:, None] / 2)}
+def suit_priors(
+    space: StateSpace, reflectance: Float64, has_water: Mask, kept: set[str], prior: Float64
+) -> Float64:
+    """Suit the ``prior`` (pixel, unknown) to a rough reflectance (pixel, band), but for what is ``kept``.
+
+    Returns the steadiness: a factor on the precision of the land's ties in time.
+    """
+    greenness, desert = _ground_kind(reflectance, space.composition.wavelengths_nm)
+    desert[has_water] = 0
+    spectrum = land_spectra(greenness, space.composition.wavelengths_nm)
+    suited = {space.brightness: spectrum * (1 + desert[:, None] / 2)}
     for name in _BY_KIND.keys() & space.places.keys():
-        suited[name] = np.interp(kind.desert, (0, 1), _BY_KIND[name])[:, None]
+        suited[name] = np.interp(desert, (0, 1), _BY_KIND[name])[:, None]
         if name in ("surface_volumetric", "surface_geometric"):
             suited[name] = suited[name] * (spectrum / spectrum.mean(1, keepdims=True)) ** _ANISOTROPY_POWER
     for name in suited.keys() - kept:
         space.assign(prior, name, suited[name])
     if space.composition.aerosol.has_dry_dust:
         for name in (_OVER_DESERT.keys() & space.places.keys()) - kept:
-            prior[:, space.places[name]] += kind.desert[:, None] * np.log(_OVER_DESERT[name])
-        return
-    aerosol = [one for one in space.parameters.values() if one.domain == "aerosol"]
-    shares = [
-        (one.name not in kept) * (_ARID_SHARE if one.name.startswith("volume") else 1)
-        for one in aerosol
-        for _ in range(one.count)
-    ]
-    prior[:, space.aerosol] += kind.desert[:, None] * shares * arid_shift(aerosol, space.composition.aerosol)
+            prior[:, space.places[name]] += desert[:, None] * np.log(_OVER_DESERT[name])
+    else:
+        aerosol = [one for one in space.parameters.values() if one.domain == "aerosol"]
+        names = [one.name for one in aerosol for _ in range(one.count)]
+        shares = [(name not in kept) * (_ARID_SHARE if name.startswith("volume") else 1) for name in names]
+        shift = arid_shift(aerosol, space.composition.aerosol)
+        prior[:, space.aerosol] += desert[:, None] * shares * shift
+    return _DESERT_STEADINESS**desert

@@ -44,9 +44,16 @@ class ModeVariables(NamedTuple):
     surface: str
     """The logarithm of a factor on the particles' cross sections."""
     roundness: str | None
+    shares: tuple[str, ...]
     absorptions: tuple[str, ...]
     """By inclusion: the relative change of its imaginary index."""
     is_host_grey: bool
+
+    @property
+    def of_index(self) -> set[str]:
+        """All that `Composition.index` reads."""
+        own = {self.humidity, self.offset, self.slope, self.grey, *self.shares, *self.absorptions}
+        return own | {ZERO, "absorption_slope"}
 
     @property
     def offset_range(self) -> tuple[float, float]:
@@ -81,6 +88,7 @@ def _variables(aerosol: AerosolSettings, mode: Mode) -> ModeVariables:
         spheres="one" if shape in SPHERES else "sphere_fraction",
         surface=ZERO if shape in (*SPHERES, "spheroid") else "grain_surface",
         roundness="fine_roundness" if is_partly_round else None,
+        shares=tuple(f"share_{one.name}" for one in mode.inclusions),
         absorptions=tuple(
             f"absorption_{one.name}" if one.absorption_sigma or one.absorption < 1 else ZERO
             for one in mode.inclusions
@@ -94,18 +102,10 @@ def fixed_values(aerosol: AerosolSettings) -> dict[str, float]:
     found = {ZERO: 0.0, "one": 1.0, DENSITY_ERROR: 0.0, "spheroid_compactness": 0.0, "absorption_slope": 0.0}
     for mode, own in zip(aerosol.modes, variables_of(aerosol).values(), strict=True):
         found |= {GRAIN_PEAK: 0.0} if own.surface != ZERO else {}
-        names = (
-            own.offset,
-            own.slope,
-            own.grey,
-            own.lift,
-            own.surface,
-            own.roundness or ZERO,
-        )
+        names = own.offset, own.slope, own.grey, own.lift, own.surface, own.roundness or ZERO
         found |= dict.fromkeys(names, 0.0) | {own.humidity: 0.6, own.height: mode.height_m or 0.0}
-        found |= {
-            name: one.absorption - 1 for name, one in zip(own.absorptions, mode.inclusions, strict=True)
-        }
+        for name, one in zip(own.absorptions, mode.inclusions, strict=True):
+            found[name] = one.absorption - 1
     return found
 
 

@@ -16,8 +16,7 @@ from aerocomp_cloud.common.gains import of_bands
 from aerocomp_cloud.common.parameter import Parameter
 from aerocomp_cloud.inversion.settings import AerosolSettings, RetrievalSettings, suggest
 from aerocomp_cloud.inversion.state.modes import RANGES, ZERO, variables_of
-from aerocomp_cloud.inversion.state.priors import with_measured_priors
-from aerocomp_cloud.inversion.state.water_prior import with_stray_light
+from aerocomp_cloud.inversion.state.priors import with_measured_priors, with_stray_light
 from aerocomp_cloud.transfer.cloud import REFLECTANCE
 from aerocomp_cloud.transfer.surfaces import form
 
@@ -108,13 +107,11 @@ COAST = Parameter(
 
 
 def _aerosol(aerosol: AerosolSettings) -> list[Parameter]:
-    sizes_of = {"fine": "fine", "coarse": "coarse"} | {mode.label: mode.sizes for mode in aerosol.modes[2:]}
-    found = [replace(_VOLUMES[sizes], name=f"volume_{label}") for label, sizes in sizes_of.items()]
-    for label, sizes in sizes_of.items():
-        bins, (radius, width) = (
-            [aerosol.size_bins[one] for one in aerosol.bins_of(sizes)],
-            _PRIOR_MODES[sizes],
-        )
+    distributions = aerosol.distributions.items()
+    found = [replace(_VOLUMES[sizes], name=f"volume_{label}") for label, sizes in distributions]
+    for label, sizes in distributions:
+        bins = [aerosol.size_bins[one] for one in aerosol.bins_of(sizes)]
+        radius, width = _PRIOR_MODES[sizes]
         spread = np.array([max(width**2 - one.ln_sigma**2, 0.3**2) for one in bins])
         log_volume = -0.5 * np.log(np.array([one.radius_um for one in bins]) / radius) ** 2 / spread
         # Each element is a bin's share of itself and the bin below: its logit is their log ratio.
@@ -142,12 +139,10 @@ def _aerosol(aerosol: AerosolSettings) -> list[Parameter]:
     found.append(_type("layer_height", bounds=(200, 7000), prior=2000.0, sigma=0.7, units="m"))
     if aerosol.has_two_heights and any(own.lift != ZERO for own in named):
         found.append(_type("coarse_lift", bounds=(-1.2, 1.6), prior=0.1, sigma=0.9))
-    offsets = {own.offset: own.offset_range for own in named} | {
-        own.slope: RANGES["index_slope"] for own in named
-    }
-    found += [
-        _type(name, bounds=bounds, prior=0.0, sigma=0.8) for name, bounds in offsets.items() if name != ZERO
-    ]
+    offsets = {own.offset: own.offset_range for own in named}
+    for name, bounds in (offsets | {own.slope: RANGES["index_slope"] for own in named}).items():
+        if name != ZERO:
+            found.append(_type(name, bounds=bounds, prior=0.0, sigma=0.8))
     if aerosol.free_infrared_absorption:
         # 0 +- 0.38. AERONET's inversions scatter by 0.28 at Sao Paulo and by 0.53 at Taihu.
         found.append(_type("absorption_slope", bounds=RANGES["absorption_slope"], prior=0.0, sigma=0.5))

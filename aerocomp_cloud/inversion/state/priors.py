@@ -1,6 +1,7 @@
 """Priors from measurements. docs/method.md gives their sources."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from importlib.resources import files
@@ -12,7 +13,6 @@ import numpy as np
 from aerocomp_cloud.common.arrays import Float64
 from aerocomp_cloud.common.parameter import Parameter
 from aerocomp_cloud.inversion.settings import AerosolSettings
-from aerocomp_cloud.inversion.state.water_prior import water_prior
 
 # The standard deviation of the step in ln(reflectance) from one wavelength to the next, among soils and their
 # mixtures with leaves in the earthlib library. The first two are doubled, since it holds little sand.
@@ -54,6 +54,11 @@ _SEA_SALT: dict[str, dict[str, Any]] = {
     "size_ratio": {"prior": (0.83, 0.77, 0.62), "sigma": (0.5, 0.4, 0.5)},
     "relative_humidity": {"sigma": 0.4},
 }
+# What the modes of the water's table leave out, in the logarithm: a band's width, and water that is not
+# Lambertian. Turbid and very clear water are commoner than a normal distribution of its variance would have.
+_WATER_OWN_SIGMA, _WATER_WIDENING = 0.2, 1.2
+# Stray light errs either way, so its band needs room to fall without reaching 0.
+_STRAY_ROOM, _STRAY_SIGMA = 0.03, 1.0
 
 
 def with_measured_priors(
@@ -99,8 +104,11 @@ def _of_species(one: Parameter, aerosol: AerosolSettings) -> dict[str, Any]:
     known = dict(_DUST) if aerosol.has_dry_dust else {}
     if label := sea_salt_mode(aerosol):
         known |= {f"{name}_{label}": changes for name, changes in _SEA_SALT.items()}
-    is_of_other_bins = one.name.startswith("size_ratio") and aerosol.size_bins != AerosolSettings().size_bins
-    return {} if is_of_other_bins else known.get(one.name, {})
+    return {} if _is_of_other_bins(one, aerosol) else known.get(one.name, {})
+
+
+def _is_of_other_bins(one: Parameter, aerosol: AerosolSettings) -> bool:
+    return one.name.startswith("size_ratio") and aerosol.size_bins != AerosolSettings().size_bins
 
 
 def sea_salt_mode(aerosol: AerosolSettings) -> str | None:
@@ -111,9 +119,7 @@ def sea_salt_mode(aerosol: AerosolSettings) -> str | None:
 
 def _rows(one: Parameter, aerosol: AerosolSettings) -> list[int]:
     """The table's rows for an unknown, if it means what it meant when the table was made."""
-    if _of_species(one, aerosol):
-        return []
-    if one.name.startswith("size_ratio") and aerosol.size_bins != AerosolSettings().size_bins:
+    if _of_species(one, aerosol) or _is_of_other_bins(one, aerosol):
         return []
     if one.name.startswith("share") and aerosol.components not in ("hydrated", "size-dependent"):
         return []
@@ -136,6 +142,37 @@ def _land(
     covariance = level**2 + together + (0.1 * steps) ** 2 * np.eye(len(reach)) / 10
     greening = np.diff(np.log(land_spectra(np.array([0.0, 1.0]), wavelengths_nm)), axis=0)
     covariance += is_brightness * _GREENNESS_SIGMA**2 * greening.T @ greening
+    return _spread(covariance) | {"time_sigma": daily}
+
+
+def _spread(covariance: Float64) -> dict[str, Any]:
     sigma = np.sqrt(np.diag(covariance))
-    correlation = tuple(map(tuple, (covariance / np.outer(sigma, sigma)).tolist()))
-    return {"sigma": tuple(sigma.tolist()), "correlation": correlation, "time_sigma": daily}
+    correlation = covariance / np.outer(sigma, sigma)
+    return {"sigma": tuple(sigma.tolist()), "correlation": tuple(map(tuple, correlation.tolist()))}
+
+
+@cache
+def _water_table() -> Float64:
+    """Rows of nm, the mean of ln(pi Rrs), and its modes of unit variance: scripts/derive_water_prior.py."""
+    lines = files(__package__).joinpath("data/water_prior.csv").read_text().splitlines()
+    return np.loadtxt(lines, delimiter=",", skiprows=1).T
+
+
+def water_prior(wavelengths_nm: tuple[float, ...]) -> dict[str, Any]:
+    """The `Parameter` fields of pi Rrs at any bands, which vary together as measured spectra do."""
+    known_at, *rows = _water_table()
+    mean, *modes = (np.interp(wavelengths_nm, known_at, row) for row in rows)
+    spread = _WATER_WIDENING * np.array(modes)
+    covariance = spread.T @ spread + _WATER_OWN_SIGMA**2 * np.eye(len(wavelengths_nm))
+    return {"prior": tuple(np.exp(mean).tolist())} | _spread(covariance)
+
+
+def with_stray_light(water: Parameter, bands: Sequence[int]) -> Parameter:
+    """With some bands untied. Stray light adds alike to all views, as the water does, so it ends up there."""
+    prior, sigma = (np.full(water.count, one, float) for one in (water.prior, water.sigma))
+    prior[list(bands)] += _STRAY_ROOM
+    correlation = np.eye(water.count) if water.correlation is None else np.array(water.correlation)
+    for band in bands:
+        sigma[band], correlation[band], correlation[:, band], correlation[band, band] = _STRAY_SIGMA, 0, 0, 1
+    rows = tuple(map(tuple, correlation.tolist()))
+    return replace(water, prior=tuple(prior.tolist()), sigma=tuple(sigma.tolist()), correlation=rows)

@@ -2,7 +2,6 @@
 
 from cmath import sqrt
 from collections.abc import Sequence
-from itertools import pairwise
 from math import log
 from typing import NamedTuple
 
@@ -89,7 +88,6 @@ class AerosolSlopes:
                 (first, len(mode.inclusions), *named, at.get(own.roundness or "", -1), own.is_host_grey)
             )
             places[: len(mode.inclusions)] = [at[name] for name in own.absorptions]
-        ends = np.cumsum([0, *map(len, aerosol.distributions.values())])
         sizes = [
             (
                 at[f"volume_{label}"],
@@ -98,13 +96,13 @@ class AerosolSlopes:
                 last,
                 composition.mode_of_bin[first],
             )
-            for label, (first, last) in zip(aerosol.distributions, pairwise(ends), strict=True)
+            for label, (first, last) in composition.distributions.items()
         ]
         humidities = sample_points(*HUMIDITY_RANGE, _HUMIDITY_NODES)
         hosts = [(fit_matrix(_HUMIDITY_NODES) @ composition.host(one, humidities)).T for one in aerosol.modes]
         inclusions = np.zeros((len(rows), len(composition.along), _MOST_INCLUSIONS), complex)
-        for padded, materials in zip(inclusions, composition.materials.values(), strict=True):
-            padded[:, : materials.inclusions.shape[1]] = materials.inclusions
+        for padded, indices in zip(inclusions, composition.inclusions.values(), strict=True):
+            padded[:, : indices.shape[-1]] = indices
         self._tables = _Tables(
             _Modes(*np.array(rows).T.copy()),
             np.array(sizes),

@@ -52,16 +52,14 @@ class FastModel:
         self._knows_land = brdf.kernels is ross_li.MODEL.kernels and bpdf.kernels is maignan.MODEL.kernels
         last = weights["last"].copy()
         last[0, :, _GLOSS_HEAD, :PATTERNS] *= surface.gloss
-        slopes = weights["first"][:, :VARIED].swapaxes(1, 2)
-        parts = (
-            weights["first"],
-            slopes,
-            weights["hidden"],
-            last,
-            _tabulated(weights["patterns"]),
-            _sums(ground),
+        self._network = Network(
+            first=realigned(weights["first"]),
+            first_slopes=realigned(weights["first"][:, :VARIED].swapaxes(1, 2)),
+            hidden=realigned(weights["hidden"]),
+            last=realigned(last),
+            patterns=realigned(_tabulated(weights["patterns"])),
+            sums=realigned(_sums(ground)),
         )
-        self._network = Network._make(realigned(np.asarray(one)) for one in parts)
 
     def memory(self, views: int) -> light.Memory:
         air, ground = (allocate(self._tables[1], views, *self._sizes) for _ in range(2))
@@ -87,12 +85,9 @@ class FastModel:
 
     def suits(self, scenes: Scenes) -> Mask:
         """Whether the network knows each pixel's surface and angles."""
-        view, sun = (
-            scenes.geometry[:, :, row].max((1, 2)) for row in (layout.VIEW_ZENITH, layout.SUN_ZENITH)
-        )
-        return (
-            (view <= MAX_VIEW_DEG) & (sun <= MAX_SUN_DEG) & (self._knows_land | (scenes.land_fraction == 0))
-        )
+        view, sun = scenes.geometry[:, :, [layout.VIEW_ZENITH, layout.SUN_ZENITH]].max((1, 3)).T
+        knows_surface = self._knows_land | (scenes.land_fraction == 0)
+        return knows_surface & (view <= MAX_VIEW_DEG) & (sun <= MAX_SUN_DEG)
 
     def is_outside(self, inputs: Float32) -> Mask:
         """Whether any of a pixel's inputs lies beyond the training's."""

@@ -58,11 +58,5 @@ class Directions:
     def polarising_terms(self, polarised: Floating) -> Float64:
         """`terms` of a reflection that polarises across the scattering plane, and adds as much to I."""
         cos_in, sin_in, cos_out, sin_out = self.rotations()
-        factors: dict[tuple[int, int], Floating | float] = {
-            (0, 0): -1.0,
-            (0, 1): cos_in,
-            (0, 2): sin_in,
-            (1, 0): cos_out,
-            (2, 0): sin_out,
-        }
-        return self.terms({place: -polarised * factor for place, factor in factors.items()})
+        factors = {(0, 1): cos_in, (0, 2): sin_in, (1, 0): cos_out, (2, 0): sin_out}
+        return self.terms({(0, 0): polarised} | {place: -polarised * one for place, one in factors.items()})
