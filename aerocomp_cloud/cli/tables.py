@@ -1,9 +1,10 @@
 """``aerocomp tables``: rebuild a particle table."""
 
 from pathlib import Path
-from typing import Literal
 
 import click
+
+import aerocomp_cloud as ac
 
 
 @click.command()
@@ -15,22 +16,15 @@ import click
     type=click.Path(path_type=Path),
     help="A folder for finished parts, from which a repeated command resumes.",
 )
-def tables(
-    shape: Literal["sphere", "dark-sphere", "spheroid", "irregular"], output: Path, work_dir: Path
-) -> None:
+def tables(shape: str, output: Path, work_dir: Path) -> None:
     """Rebuild one of the shipped tables of particle optics."""
     from rich.console import Console
     from rich.progress import Progress
 
-    from aerocomp_cloud.optics.build.assemble import build_table
-
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Parts", total=None)
-        build_table(
-            shape,
-            output,
-            work_dir,
-            progress=lambda done, total: bar.update(task, completed=done, total=total),
+        ac.build_table(
+            shape, output, work_dir, progress=lambda done, of: bar.update(task, completed=done, total=of)
         )
     click.echo(f"Wrote {output} ({output.stat().st_size / 1e6:.1f} MB)")

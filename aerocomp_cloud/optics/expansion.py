@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import CubicSpline
 
 from aerocomp_cloud.common.arrays import Float64
+from aerocomp_cloud.optics.grids import piecewise_gauss
 
 
 def half_range_gauss(count: int) -> tuple[Float64, Float64]:
@@ -40,10 +41,8 @@ def wigner(m: int, n: int, terms: int, mu: ArrayLike) -> Float64:
     cosine = np.asarray(mu, dtype=np.float64)
     factor, steps = wigner_recurrence(m, n, terms)
     functions = np.zeros((terms, *cosine.shape))
-    previous, current = (
-        0 * cosine,
-        factor * (1 - cosine) ** (abs(m - n) / 2) * (1 + cosine) ** (abs(m + n) / 2),
-    )
+    previous = 0 * cosine
+    current = factor * (1 - cosine) ** (abs(m - n) / 2) * (1 + cosine) ** (abs(m + n) / 2)
     for l in range(max(m, abs(n)), terms):
         functions[l] = current
         previous, current = current, (steps[l, 0] * cosine - steps[l, 1]) * current - steps[l, 2] * previous
@@ -55,10 +54,8 @@ class Expansion:
 
     def __init__(self, angles_deg: Float64, terms: int) -> None:
         angles = np.radians(angles_deg)
-        nodes, weights = np.polynomial.legendre.leggauss(4)
-        widths = np.diff(angles)[:, None] / 2
-        fine = (angles[:-1, None] + widths * (1 + nodes)).ravel()
-        measure = (widths * weights).ravel() * np.sin(fine) / 2
+        fine, weights = piecewise_gauss(angles)
+        measure = weights * np.sin(fine) / 2
         spline = CubicSpline(angles, np.eye(len(angles)), bc_type="clamped")(fine) * measure[:, None]
         self._degeneracy = 2.0 * np.arange(terms) + 1
         self._weights = {

@@ -1,8 +1,7 @@
 """The nodes of the kernel tables, and the averaging of optics over size and angle."""
 
-from functools import lru_cache
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, make_interp_spline
 
 from aerocomp_cloud.common.arrays import Float64
@@ -24,26 +23,30 @@ ANGLES_DEG = np.concatenate(
 )
 
 
+def subdivided(edges: Float64, counts: ArrayLike) -> Float64:
+    """The edges, with each interval cut into its count of equal parts."""
+    places = np.r_[0, np.cumsum(counts)]
+    return np.interp(np.arange(places[-1] + 1), places, edges)
+
+
+def piecewise_gauss(edges: Float64) -> tuple[Float64, Float64]:
+    """Nodes and weights that integrate the product of two cubics between each pair of edges exactly."""
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+
+
 def size_knots() -> Float64:
     """Knots in ln x, closest where the interference structure is strong."""
-    edges = np.log([SIZE_RANGE[0], 1.0, 4.0, 60.0, SIZE_RANGE[1]])
-    intervals = (28, 14, 36, 22)
-    pieces = [
-        np.linspace(low, high, count, endpoint=False)
-        for low, high, count in zip(edges[:-1], edges[1:], intervals, strict=True)
-    ]
-    return np.pad(np.concatenate([*pieces, edges[-1:]]), SIZE_DEGREE, mode="edge")
+    edges = subdivided(np.log([SIZE_RANGE[0], 1.0, 4.0, 60.0, SIZE_RANGE[1]]), (28, 14, 36, 22))
+    return np.pad(edges, SIZE_DEGREE, mode="edge")
 
 
 def size_samples(step: float) -> tuple[Float64, Float64]:
     """Size parameters and their widths in ln x: about `step`, and wider where there is no ripple."""
     knots = np.unique(size_knots())
     steps = np.where(knots[:-1] < 0.0, max(step, 0.01), step)
-    pieces = [
-        np.linspace(low, high, int(np.ceil((high - low) / width)), endpoint=False)
-        for low, high, width in zip(knots[:-1], knots[1:], steps, strict=True)
-    ]
-    edges = np.concatenate([*pieces, knots[-1:]])
+    edges = subdivided(knots, np.ceil(np.diff(knots) / steps).astype(int))
     return np.exp((edges[1:] + edges[:-1]) / 2), np.diff(edges)
 
 
@@ -59,11 +62,6 @@ def angle_weights(angles_deg: Float64) -> Float64:
 
     They integrate its cubic spline: the trapezoid rule is too coarse in the forward peak.
     """
-    return _angle_weights(tuple(angles_deg)).copy()
-
-
-@lru_cache(maxsize=4)
-def _angle_weights(angles_deg: tuple[float, ...]) -> Float64:
     angles = np.radians(angles_deg)
     spline = make_interp_spline(angles, np.diag(np.sin(angles) / 2), k=3)
     return np.asarray(spline.integrate(0, np.pi))

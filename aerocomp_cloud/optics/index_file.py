@@ -86,20 +86,15 @@ def _part(blocks: list[Block], part: str, span_nm: tuple[float, float]) -> dict[
         if part == "k" and not (values > 0).any():  # The convention m = n - ik.
             values = np.abs(values)
         flaws = {
-            "n": (part, (values <= 0) | (values > _MOST), f"n must lie between 0 and {_MOST}"),
-            "k": (
-                part,
-                (values < 0) | (values > _MOST),
-                f"k is over {_MOST}, or negative beside positive values",
+            "n": ((values <= 0) | (values > _MOST), f"n must lie between 0 and {_MOST}"),
+            "k": ((values < 0) | (values > _MOST), f"k is over {_MOST}, or negative beside positive values"),
+            "wavelength": (
+                (places < _SHORTEST_NM) & (every.max() >= _SHORTEST_NM) | (places <= 0) | np.isinf(places),
+                f"is under {_SHORTEST_NM} nanometres",
             ),
         }
-        out_of_scale = (
-            (places < _SHORTEST_NM) & (every.max() >= _SHORTEST_NM) | (places <= 0) | np.isinf(places)
-        )
-        for column, bad, cause in (
-            flaws[part],
-            ("wavelength", out_of_scale, f"is under {_SHORTEST_NM} nanometres"),
-        ):
+        for column in (part, "wavelength"):
+            bad, cause = flaws[column]
             if bad.any():
                 raise table.error(int(bad.argmax()), column, cause)
         for row in np.flatnonzero(~np.isnan(values)).tolist():

@@ -5,10 +5,11 @@ each size node, as ln F11 and the ratios to F11, are a truncated singular value 
 (refractive index by angle) whose factors are rounded to integers.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,13 +33,17 @@ class KernelTable:
     matrix: Float32
 
     @cached_property
+    def directions(self) -> Float64:
+        return angle_weights(self.angles_deg)
+
+    @cached_property
     def pressure(self) -> Float64:
         """Scattering times (1 - asymmetry) at the nodes, to which the narrow forward peak adds nothing."""
-        weights = angle_weights(self.angles_deg) * (1 - np.cos(np.radians(self.angles_deg)))
+        weights = self.directions * (1 - np.cos(np.radians(self.angles_deg)))
         return np.einsum("...a,a->...", self.matrix[..., 0, :], weights)
 
 
-def write_table(table: KernelTable, file: IO[bytes], tolerance: float) -> None:
+def write_table(table: KernelTable, path: Path, tolerance: float) -> None:
     """Pack a table, with an RMS error near `tolerance` in ln F11 and in the ratios to F11."""
     means, lefts, rights, singular_values = [], [], [], []
     for matrix, scattering in zip(table.matrix, table.scattering, strict=True):
@@ -55,7 +60,7 @@ def write_table(table: KernelTable, file: IO[bytes], tolerance: float) -> None:
         rights.append(np.rint(right[:rank] * scale[:, None]))
         singular_values.append(singular[:rank])
     np.savez_compressed(
-        file,
+        path,
         format_version=FORMAT_VERSION,
         size_knots=table.size_knots,
         real=table.real,
@@ -71,9 +76,8 @@ def write_table(table: KernelTable, file: IO[bytes], tolerance: float) -> None:
     )
 
 
-def read_table(path: Path) -> KernelTable:
-    with np.load(path) as file:
-        stored = dict(file)
+def unpack_table(stored: Mapping[str, NDArray[Any]]) -> KernelTable:
+    """From the arrays that `write_table` saved."""
     left = _from_byte_planes(stored["left"]) * stored["scale"][:, None]
     right = _from_byte_planes(stored["right"])
     angles = stored["angles_deg"].size

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Literal, get_args
 
@@ -13,9 +13,9 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 from aerocomp_cloud.common.arrays import Float32, Float64, Mask
 from aerocomp_cloud.common.errors import InputError
-from aerocomp_cloud.optics.grids import SIZE_DEGREE, angle_weights
-from aerocomp_cloud.optics.table_file import KernelTable, read_table
-from aerocomp_cloud.optics.user_table import read_user_table
+from aerocomp_cloud.optics.grids import SIZE_DEGREE, piecewise_gauss
+from aerocomp_cloud.optics.table_file import KernelTable
+from aerocomp_cloud.optics.user_table import read_table
 
 Shape = Literal["sphere", "dark-sphere", "spheroid", "irregular"]
 SPHERES = ("sphere", "dark-sphere")  # the second has the indices of pure soot
@@ -70,14 +70,13 @@ class BulkOptics:
     """Optical depths per unit volume concentration (um3 um-2), hence in um-1.
 
     `matrix` is scattering * (F11, F12, F22, F33). F11 averages to 1 over the sphere, and F12 is
-    negative for Rayleigh scattering. `circular` is scattering * (F34, F44), if the table has them.
+    negative for Rayleigh scattering.
     """
 
     angles_deg: Float64  # (angle,)
     extinction: Float64  # (bin, real, imaginary)
     scattering: Float64  # (bin, real, imaginary)
     matrix: Float32  # (bin, real, imaginary, 4, angle)
-    circular: Float32 | None = None  # (bin, real, imaginary, 2, angle)
 
 
 def bulk_optics(
@@ -92,7 +91,12 @@ def bulk_optics(
     The optical depth is the integral of 3 Q / (4 r) dV/dln r over ln r (Dubovik et al. 2006),
     r being the radius of the sphere of equal volume.
     """
-    return table_optics(load_table(shape), bins, wavelength_nm, real, imaginary)
+    table = load_table(shape)
+    at = _Indices(table, real, imaginary)
+    sizes = _size_weights(table.size_knots, bins, wavelength_nm)
+    extinction, scattering = at.sections(sizes)
+    matrix = at.matrix(np.tensordot(sizes.astype(np.float32), table.matrix, axes=1), scattering)
+    return BulkOptics(table.angles_deg.copy(), extinction, scattering, matrix)
 
 
 def cross_sections(
@@ -108,34 +112,23 @@ def cross_sections(
     They are extinction, scattering, scattering times asymmetry, and extinction by radii under `cut_um`.
     """
     table = load_table(shape)
-    n = _indices_within(table.real, real, "real")
-    k = _indices_within(table.imaginary, imaginary, "imaginary")
+    at = _Indices(table, real, imaginary)
     sizes, small = (_size_weights(table.size_knots, bins, wavelength_nm, cut) for cut in (np.inf, cut_um))
-    along_n = _spline_weights(table.real, n)
-    along_k = _spline_weights(np.log(table.imaginary + K_OFFSET), np.log(k + K_OFFSET))
-
-    def between_nodes(nodes: Float64) -> Float64:
-        return along_n @ nodes @ along_k.T
-
-    node_scattering, node_absorption, node_pressure = (
+    extinction, scattering = at.sections(sizes)
+    scattered, absorbed, pressure = (
         np.tensordot(sizes, one, axes=1) for one in (table.scattering, table.absorption, table.pressure)
     )
-    scattering = np.exp(between_nodes(np.log(node_scattering)))
-    per_k = _absorption_per_k(node_absorption, table.imaginary)
-    extinction = scattering + k * np.exp(between_nodes(np.log(per_k)))
-    asymmetry = 1 - between_nodes(node_pressure / node_scattering)
+    asymmetry = 1 - at.between_nodes(pressure / scattered)
     below = np.tensordot(small, table.scattering + table.absorption, axes=1)
-    share = np.clip(between_nodes(below / (node_scattering + node_absorption)), 0, 1)
+    share = np.clip(at.between_nodes(below / (scattered + absorbed)), 0, 1)
     return np.stack([extinction, scattering, scattering * asymmetry, extinction * share])
 
 
 def index_range(shape: TableName) -> tuple[tuple[float, float], tuple[float, float]]:
     """The lowest and highest real index of a table, and its lowest and highest imaginary one."""
     table = load_table(shape)
-    return (float(table.real[0]), float(table.real[-1])), (
-        float(table.imaginary[0]),
-        float(table.imaginary[-1]),
-    )
+    real, imaginary = table.real.tolist(), table.imaginary.tolist()
+    return (real[0], real[-1]), (imaginary[0], imaginary[-1])
 
 
 def table_digest(shape: TableName) -> str:
@@ -146,21 +139,19 @@ def table_digest(shape: TableName) -> str:
 
 
 def load_table(shape: TableName) -> KernelTable:
-    """A shipped table, or a user's file as it now stands on disk."""
-    if shape in get_args(Shape):
-        return shipped_table(str(shape))
+    """A shipped table or a user's, as its file now stands."""
     path = _table_path(shape)
     try:
         status = path.stat()
     except OSError as error:
         raise InputError(f"{path}: cannot open the particle table ({error.strerror})") from error
-    return _user_table(path.absolute(), status.st_size, status.st_ctime_ns)
+    return _read(path.absolute(), status.st_size, status.st_ctime_ns)
 
 
-@cache
-def shipped_table(shape: str) -> KernelTable:
-    require_shape(shape)
-    return read_table(_table_path(shape))
+@lru_cache(maxsize=8)
+def _read(path: Path, size: int, changed_ns: int) -> KernelTable:
+    """The size and the time are only keys, so that a file that was rewritten is read again."""
+    return read_table(path)
 
 
 def require_shape(shape: TableName, alternative: str = "") -> None:
@@ -176,36 +167,45 @@ def _table_path(shape: TableName) -> Path:
     return Path(__file__).parent / "data" / f"{shape}.npz"
 
 
-@lru_cache(maxsize=4)
-def _user_table(path: Path, size: int, changed_ns: int) -> KernelTable:
-    """The size and the time are only keys, so that a file that was rewritten is read again."""
-    return read_user_table(path)
+class _Indices:
+    """Interpolates from a table's refractive indices to the outer product of others."""
 
+    def __init__(self, table: KernelTable, real: ArrayLike, imaginary: ArrayLike) -> None:
+        self._table = table
+        self._along_n = _spline_weights(table.real, _indices_within(table.real, real, "real"))
+        self._k = _indices_within(table.imaginary, imaginary, "imaginary")
+        self._along_k = _spline_weights(np.log(table.imaginary + K_OFFSET), np.log(self._k + K_OFFSET))
 
-def table_optics(
-    table: KernelTable,
-    bins: Sequence[SizeBin],
-    wavelength_nm: float,
-    real: ArrayLike,
-    imaginary: ArrayLike,
-) -> BulkOptics:
-    """`bulk_optics` from any table."""
-    n = _indices_within(table.real, real, "real")
-    k = _indices_within(table.imaginary, imaginary, "imaginary")
-    sizes = _size_weights(table.size_knots, bins, wavelength_nm)
-    along_n = _spline_weights(table.real, n)
-    along_k = _spline_weights(np.log(table.imaginary + K_OFFSET), np.log(k + K_OFFSET))
+    def between_nodes(self, nodes: Float64) -> Float64:
+        return self._along_n @ nodes @ self._along_k.T
 
-    node_scattering = np.tensordot(sizes, table.scattering, axes=1)
-    node_absorption = np.tensordot(sizes, table.absorption, axes=1)
-    scattering = np.exp(along_n @ np.log(node_scattering) @ along_k.T)
-    per_k = _absorption_per_k(node_absorption, table.imaginary)
-    absorption = k * np.exp(along_n @ np.log(per_k) @ along_k.T)
+    def sections(self, sizes: Float64) -> tuple[Float64, Float64]:
+        """Extinction and scattering of the bins that have these `_size_weights`."""
+        table = self._table
+        per_k = _absorption_per_k(np.tensordot(sizes, table.absorption, axes=1), table.imaginary)
+        scattering = np.exp(self.between_nodes(np.log(np.tensordot(sizes, table.scattering, axes=1))))
+        return scattering + self._k * np.exp(self.between_nodes(np.log(per_k))), scattering
 
-    node_matrix = np.tensordot(sizes.astype(np.float32), table.matrix, axes=1)
-    matrix = _interpolated_matrix(node_matrix, along_n, along_k, scattering, angle_weights(table.angles_deg))
-    linear, circular = matrix[..., :4, :], matrix[..., 4:, :] if matrix.shape[-2] > 4 else None
-    return BulkOptics(table.angles_deg.copy(), scattering + absorption, scattering, linear, circular)
+    def matrix(self, nodes: Float32, scattering: Float64) -> Float32:
+        """Interpolate ln F11 and the ratios to F11, which vary far less than the elements do."""
+        # A bin much narrower than a size node can come out below zero in a deep minimum.
+        f11 = np.maximum(nodes[..., 0, :], 1e-9 * nodes[..., 0, :1])
+        nodes /= f11[..., None, :]
+        nodes[..., 0, :] = np.log(f11)
+        bins, reals, imaginaries, _, angles = nodes.shape
+        flat = self._along_n.astype(np.float32) @ nodes.reshape(bins, reals, -1)
+        flat = self._along_k.astype(np.float32) @ flat.reshape(bins, len(self._along_n), imaginaries, -1)
+        values = flat.reshape(*scattering.shape, -1, angles)
+
+        matrix = np.empty((*scattering.shape, 4, angles), np.float32)
+        f11 = np.exp(values[..., 0, :], out=matrix[..., 0, :])
+        f11 *= (scattering / (f11 @ self._table.directions.astype(np.float32))).astype(np.float32)[..., None]
+        ratios = values[..., 1:, :]
+        np.clip(ratios, -1, 1, out=ratios)  # packing and splines overshoot where a ratio is exactly 1
+        np.multiply(f11, values[..., 1, :], out=matrix[..., 1, :])
+        np.multiply(f11, values[..., 3, :] if values.shape[-2] > 3 else 1, out=matrix[..., 2, :])
+        np.multiply(f11, values[..., 2, :], out=matrix[..., 3, :])
+        return matrix
 
 
 def _require_positive(name: str, value: float) -> None:
@@ -258,12 +258,9 @@ def _size_weights(
 @lru_cache(maxsize=4)
 def _projection(knots: tuple[float, ...]) -> Float64:
     """From a function's B-spline moments to its coefficients times each B-spline's integral."""
-    points, weights = np.polynomial.legendre.leggauss(SIZE_DEGREE + 1)
-    edges = np.unique(knots)
-    half = np.diff(edges)[:, None] / 2
-    samples = (edges[:-1, None] + half * (1 + points)).ravel()
+    samples, weights = piecewise_gauss(np.unique(knots))
     basis = BSpline.design_matrix(samples, np.array(knots), SIZE_DEGREE).toarray()
-    weighted = basis.T * (half * weights).ravel()
+    weighted = basis.T * weights
     return np.asarray(np.linalg.inv(weighted @ basis) * weighted.sum(axis=1))
 
 
@@ -298,28 +295,3 @@ def _absorption_per_k(absorption: Float64, k: Float64) -> Float64:
     # A first node that already absorbs nearly all the light says little about k = 0.
     inverse[..., 0] = np.maximum(inverse[..., 1] - slope * k[1], 0.01 * inverse[..., 1])
     return 1 / inverse
-
-
-def _interpolated_matrix(
-    nodes: Float32, along_n: Float64, along_k: Float64, scattering: Float64, directions: Float64
-) -> Float32:
-    """Interpolate ln F11 and the ratios to F11, which vary far less than the elements do."""
-    # A bin much narrower than a size node can come out below zero in a deep minimum.
-    f11 = np.maximum(nodes[..., 0, :], 1e-9 * nodes[..., 0, :1])
-    nodes /= f11[..., None, :]
-    nodes[..., 0, :] = np.log(f11)
-    bins, reals, imaginaries, _, angles = nodes.shape
-    flat = along_n.astype(np.float32) @ nodes.reshape(bins, reals, -1)
-    flat = along_k.astype(np.float32) @ flat.reshape(bins, len(along_n), imaginaries, -1)
-    values = flat.reshape(*scattering.shape, -1, angles)
-
-    matrix = np.empty((*scattering.shape, max(values.shape[-2], 4), angles), np.float32)
-    f11 = np.exp(values[..., 0, :], out=matrix[..., 0, :])
-    f11 *= (scattering / (f11 @ directions.astype(np.float32))).astype(np.float32)[..., None]
-    ratios = values[..., 1:, :]
-    np.clip(ratios, -1, 1, out=ratios)  # packing and splines overshoot where a ratio is exactly 1
-    np.multiply(f11, values[..., 1, :], out=matrix[..., 1, :])
-    np.multiply(f11, values[..., 3, :] if values.shape[-2] > 3 else 1, out=matrix[..., 2, :])
-    np.multiply(f11, values[..., 2, :], out=matrix[..., 3, :])
-    np.multiply(f11[..., None, :], values[..., 4:, :], out=matrix[..., 4:, :])
-    return matrix

@@ -1,4 +1,4 @@
-"""A user's own table of particle optics: plain arrays in an .npz file (docs/particle-tables.md)."""
+"""Reads a table of particle optics: a packed one, or a user's plain arrays (docs/particle-tables.md)."""
 
 from pathlib import Path
 from zipfile import BadZipFile, ZipFile
@@ -17,7 +17,7 @@ from aerocomp_cloud.optics.grids import (
     size_averaging,
     size_knots,
 )
-from aerocomp_cloud.optics.table_file import FORMAT_VERSION, KernelTable, read_table
+from aerocomp_cloud.optics.table_file import FORMAT_VERSION, KernelTable, unpack_table
 
 _MOST_BYTES = 10**9
 _MOST_MATRICES = 100_000
@@ -27,7 +27,7 @@ _ROUNDING = 1e-3
 _NORMALISATION = 0.02
 
 
-def read_user_table(path: Path) -> KernelTable:
+def read_table(path: Path) -> KernelTable:
     """A table of plain arrays, or a packed one that `aerocomp tables` wrote."""
     try:
         with ZipFile(path) as archive:
@@ -38,7 +38,7 @@ def read_user_table(path: Path) -> KernelTable:
                 return _averaged(_checked(dict(file)))
             if file["format_version"] != FORMAT_VERSION:
                 raise InputError(f"it is packed in format {file['format_version']}, not {FORMAT_VERSION}")
-        return read_table(path)
+            return unpack_table(dict(file))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (OSError, BadZipFile, ZlibError, EOFError, KeyError, ValueError) as error:

@@ -11,12 +11,12 @@ from scatrs import tmatrix
 
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.optics.build.shapes import AXIS_RATIOS, SHAPE_WEIGHTS
+from aerocomp_cloud.optics.grids import angle_weights
 from aerocomp_cloud.optics.tables import (
     IMAGINARY_RANGE,
     REAL_RANGE,
     LognormalBin,
     TriangleBin,
-    angle_weights,
     bulk_optics,
 )
 

@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from aerocomp_cloud.cli.main import main
 from aerocomp_cloud.optics.build import assemble
 from aerocomp_cloud.optics.build.assemble import PLANS, Plan, build_table, sphere_nodes, spheroid_nodes
-from aerocomp_cloud.optics.table_file import read_table
-from aerocomp_cloud.optics.tables import LognormalBin, bulk_optics, shipped_table, table_optics
+from aerocomp_cloud.optics.tables import LognormalBin, bulk_optics, load_table
 
 SMALL = Plan(real=(1.5, 1.52), imaginary=(0, 0.01, 0.02), most_orders=12, ray_count=2000)
 
@@ -19,7 +18,7 @@ def run(*arguments):
 
 
 def assert_shipped(shape, nodes, row, column):
-    table = shipped_table(shape)
+    table = load_table(shape)
     assert_allclose(table.real, PLANS[shape].real)
     assert_allclose(table.imaginary, PLANS[shape].imaginary)
     assert_allclose(table.scattering[:, row, column], nodes.scattering, rtol=1e-4)
@@ -45,8 +44,12 @@ def test_the_command_builds_a_usable_table(tmp_path, monkeypatch):
     result = run("sphere", "--output", tmp_path / "new/table.npz", "--work-dir", tmp_path / "work")
     assert result.exit_code == 0, result.output
     arguments = [LognormalBin(1.0, 0.5)], 670, 1.5, 0.01
-    built = table_optics(read_table(tmp_path / "new/table.npz"), *arguments)
+    built = bulk_optics(tmp_path / "new/table.npz", *arguments)
     assert_allclose(built.matrix[..., 0, :], bulk_optics("sphere", *arguments).matrix[..., 0, :], rtol=3e-3)
+
+
+def test_the_command_offers_every_shape():
+    assert list(main.get_command(None, "tables").params[0].type.choices) == list(PLANS)
 
 
 def test_a_stopped_build_resumes_and_redoes_only_what_is_missing_or_damaged(tmp_path, monkeypatch):

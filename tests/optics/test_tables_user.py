@@ -43,7 +43,6 @@ def test_a_users_spheres_agree_with_ours_between_their_nodes(spheres, tmp_path):
     assert_allclose(theirs.scattering, ours.scattering, rtol=3e-3)
     assert_allclose(theirs.extinction - theirs.scattering, ours.extinction - ours.scattering, rtol=5e-3)
     assert_allclose(theirs.matrix / ours.matrix[..., :1, :], ours.matrix / ours.matrix[..., :1, :], atol=0.01)
-    assert_allclose(theirs.circular[..., 1, :], theirs.matrix[..., 3, :], atol=1e-6)
     assert_allclose(
         cross_sections(path, *arguments, 0.2), cross_sections("sphere", *arguments, 0.2), rtol=0.01
     )
@@ -58,7 +57,6 @@ def test_one_real_index_two_imaginary_ones_and_four_elements_are_enough(spheres,
         bulk_optics(one, BINS, 670, 1.5, k) for one in (saved(tmp_path / "few.npz", few), "sphere")
     )
     assert_allclose(theirs.extinction, ours.extinction, rtol=0.01)
-    assert theirs.circular is None
 
 
 def test_a_users_table_serves_only_its_own_sizes_and_indices(spheres, tmp_path):

@@ -15,6 +15,7 @@ from scipy.special import exprel
 
 from aerocomp_cloud.common.arrays import Float64
 from aerocomp_cloud.common.geometry import cos_scattering_angle
+from aerocomp_cloud.optics.grids import piecewise_gauss, subdivided
 from aerocomp_cloud.transfer import layout
 from aerocomp_cloud.transfer.geometry import sun_air_mass
 from aerocomp_cloud.transfer.layout import ParticleTable, Scenes
@@ -137,11 +138,7 @@ class SkyModel:
 def _moment_weights(angles_deg: tuple[float, ...]) -> Float64:
     """(angle, term): from a function on the table's angles to its Legendre moments."""
     angles = np.radians(angles_deg)
-    pieces = np.ceil(np.diff(angles) * _TERMS / 2).astype(int)
-    edges = np.interp(np.arange(pieces.sum() + 1), np.r_[0, pieces.cumsum()], angles)
-    nodes, weights = np.polynomial.legendre.leggauss(4)
-    half = np.diff(edges)[:, None] / 2
-    fine = (edges[:-1, None] + half * (1 + nodes)).ravel()
-    measure = (half * weights).ravel() * np.sin(fine) / 2
+    fine, weights = piecewise_gauss(subdivided(angles, np.ceil(np.diff(angles) * _TERMS / 2).astype(int)))
+    measure = weights * np.sin(fine) / 2
     spline = CubicSpline(angles, np.eye(len(angles)), bc_type="clamped")(fine)
     return np.asarray((spline.T * measure) @ legvander(np.cos(fine), _TERMS - 1))

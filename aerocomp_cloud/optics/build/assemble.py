@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from tempfile import TemporaryFile
+from tempfile import TemporaryDirectory, TemporaryFile
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.optics.build.bridge import joined_optics
-from aerocomp_cloud.optics.build.checkpoints import checkpointed, replacing
+from aerocomp_cloud.optics.build.checkpoints import checkpointed
 from aerocomp_cloud.optics.build.irregular import grain_nodes, solved_sizes
 from aerocomp_cloud.optics.build.mie import sphere_optics
 from aerocomp_cloud.optics.build.optics import Optics
@@ -113,8 +113,10 @@ def build_table(
         for m in indices.ravel().tolist():
             progress(len(nodes), parts)
             nodes.append(_saved_nodes(shape, m, plan, work_dir))
-    with replacing(output) as file:
-        write_table(_table(shape, plan, nodes), file, plan.packing_error)
+    with TemporaryDirectory(prefix=".", dir=output.parent) as folder:
+        draft = Path(folder, output.name)
+        write_table(_table(shape, plan, nodes), draft, plan.packing_error)
+        draft.replace(output)
     progress(parts, parts)
 
 
@@ -137,15 +139,13 @@ def sphere_nodes(m: complex) -> Optics:
 def spheroid_nodes(m: complex, plan: Plan, work_dir: Path) -> Optics:
     """The size nodes of the mixture of spheroids."""
     x, widths = size_samples(0.02)
-    mixture = Optics.zeros(x.size, ANGLES_DEG.size)
-    for axis_ratio, weight in zip(AXIS_RATIOS, SHAPE_WEIGHTS, strict=True):
+    shapes, averaging = [], size_averaging(x, widths)
+    for axis_ratio in AXIS_RATIOS:
         exact_x = t_matrix_sizes(m, axis_ratio, plan.most_orders)
         compute = partial(t_matrix_optics, exact_x, m, axis_ratio)
         exact = checkpointed(work_dir, "tmatrix", [m, axis_ratio, exact_x, ANGLES_DEG], compute)
-        optics = joined_optics(x, exact_x, exact, m, axis_ratio, plan.ray_count)
-        for total, part in zip(mixture, optics, strict=True):
-            total += weight * part
-    return mixture.summed(size_averaging(x, widths))
+        shapes.append(joined_optics(x, exact_x, exact, m, axis_ratio, plan.ray_count).summed(averaging))
+    return Optics.stacked(shapes).summed(SHAPE_WEIGHTS)
 
 
 def _prepare(output: Path, work_dir: Path) -> None:
@@ -162,16 +162,9 @@ def _prepare(output: Path, work_dir: Path) -> None:
 
 def _table(shape: Shape, plan: Plan, nodes: list[Optics]) -> KernelTable:
     scattering, absorption, matrix = (
-        np.reshape(part, (len(plan.real), len(plan.imaginary), *part[0].shape))
-        for part in zip(*nodes, strict=True)
+        np.moveaxis(part.reshape(len(plan.real), len(plan.imaginary), *part.shape[1:]), 2, 0)
+        for part in Optics.stacked(nodes)
     )
     elements = {"spheroid": [0, 1, 3, 2], "irregular": [0, 1, 3, 2, 4, 5]}.get(shape, [0, 1, 3])
-    return KernelTable(
-        size_knots=size_knots(),
-        real=np.array(plan.real, float),
-        imaginary=np.array(plan.imaginary, float),
-        angles_deg=ANGLES_DEG,
-        scattering=np.moveaxis(scattering, 2, 0),
-        absorption=np.moveaxis(absorption, 2, 0),
-        matrix=np.moveaxis(matrix[..., elements, :], 2, 0).astype(np.float32),
-    )
+    axes = size_knots(), np.array(plan.real, float), np.array(plan.imaginary, float), ANGLES_DEG
+    return KernelTable(*axes, scattering, absorption, matrix[..., elements, :].astype(np.float32))

@@ -1,21 +1,12 @@
 """Large grains in physical optics: diffraction, reflection, and refracted beams that spread as they leave."""
 
 from collections.abc import Iterator, Sequence
-from functools import cache
 
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Complex, Float64
 from aerocomp_cloud.optics.build.facets import BEAM_WIDTHS, FACET_ANGLES, FACET_PATHS, trace_grains
-from aerocomp_cloud.optics.build.geometric import (
-    UNPOLARISING,
-    diffraction,
-    mean_area,
-    mean_over_directions,
-    normalised,
-    reflection,
-    wigner_d,
-)
+from aerocomp_cloud.optics.build.geometric import TABLE_WIGNER, ray_optics, wigner_d
 from aerocomp_cloud.optics.build.grains import Grain
 from aerocomp_cloud.optics.build.optics import Optics
 from aerocomp_cloud.optics.grids import ANGLES_DEG
@@ -41,30 +32,19 @@ def beam_optics(x: Float64, indices: Complex, grains: Sequence[Grain], ray_count
     """The optics at sizes x for each of `indices`, which are (real, imaginary). One trace serves every k."""
     area = float(np.mean([grain.area for grain in grains]))
     functions = wigner_d(FACET_ANGLES)[_FUNCTIONS, : _DEGREES.size]
-    spreading = _spreading(x)
+    at_table_angles, spreading = TABLE_WIGNER[_FUNCTIONS, : _DEGREES.size], _spreading(x)
+    coherent = np.exp(-((np.outer(x, np.radians(180 - ANGLES_DEG)) * _PATH_ENDS / 2) ** 2))
     for row in indices:
         histogram = _COMBINED @ trace_grains(row[0].real, grains, ray_count)
+        # By path, beam width, element and degree.
         moments = np.einsum("pwea,ela->pwel", histogram, functions, optimize=True)
         for m in row:
-            yield _at_index(x, m, area, moments, spreading)
-
-
-def _at_index(x: Float64, m: complex, area: float, moments: Float64, spreading: Float64) -> Optics:
-    """`area` is the mean shadow over the sphere's, and `moments` are (path, beam width, element, degree)."""
-    extinction = area * (2 + 1.99 * (x * np.sqrt(area)) ** (-2 / 3))  # as in `geometric_optics`
-    reflected = reflection(m)
-    entering = area * (1 - mean_over_directions(reflected[0]))
-    surviving = np.exp(-2 * m.imag * np.outer(x, FACET_PATHS))
-    absorption = entering * (1 - surviving) @ moments[:, :, 0, 0].sum(axis=1)
-
-    series = np.einsum("xwel,exwl->exl", np.tensordot(surviving, moments, axes=1), spreading)
-    refracted = np.linalg.inv(_COMBINED) @ (series @ _functions_at_table_angles()).transpose(1, 0, 2)
-
-    coherent = np.exp(-((np.outer(x, np.radians(180 - ANGLES_DEG)) * _PATH_ENDS / 2) ** 2))
-    refracted += _REVERSED @ refracted[..., -1:] * coherent[:, None]
-    shadow = diffraction(x, SHADOW_AXIS_RATIO, extinction / (2 * mean_area(SHADOW_AXIS_RATIO)))
-    matrix = entering * refracted + area * reflected + shadow[:, None] * UNPOLARISING
-    return normalised(Optics(extinction - absorption, absorption, matrix), x, SHADOW_AXIS_RATIO)
+            surviving = np.exp(-2 * m.imag * np.outer(x, FACET_PATHS))
+            absorbed = (1 - surviving) @ moments[:, :, 0, 0].sum(axis=1)
+            series = np.einsum("xwel,exwl->exl", np.tensordot(surviving, moments, axes=1), spreading)
+            refracted = np.linalg.inv(_COMBINED) @ (series @ at_table_angles).transpose(1, 0, 2)
+            refracted += _REVERSED @ refracted[..., -1:] * coherent[:, None]
+            yield ray_optics(x, m, area, SHADOW_AXIS_RATIO, absorbed, refracted)
 
 
 def _spreading(x: Float64) -> Float64:
@@ -81,8 +61,3 @@ def _spreading(x: Float64) -> Float64:
     mixed = (scalar + linear) / 2
     smoothing = (2 * _DEGREES + 1) * np.exp(-_DEGREES * (_DEGREES + 1) * _LEAST_SPREAD**2 / 2)
     return np.asarray(np.array([scalar, mixed, linear, linear, mixed, scalar]) * smoothing)
-
-
-@cache
-def _functions_at_table_angles() -> Float64:
-    return wigner_d(np.radians(ANGLES_DEG))[_FUNCTIONS, : _DEGREES.size]

@@ -23,14 +23,12 @@ def joined_optics(
     x: Float64, exact_x: Float64, exact: Optics, m: complex, axis_ratio: float, ray_count: int
 ) -> Optics:
     """The optics at ascending sizes x, given the T-matrix results `exact` at `exact_x`."""
-    reached = x <= exact_x[-1]
-    small = interpolated(x[reached], exact_x, exact)
-    large = _bridged(x[~reached], exact_x, exact, m, axis_ratio, ray_count)
-    return Optics(*(np.concatenate(parts) for parts in zip(small, large, strict=True)))
+    return joined(x, exact_x, exact, _bridged(x[x > exact_x[-1]], exact_x, exact, m, axis_ratio, ray_count))
 
 
-def interpolated(x: Float64, exact_x: Float64, exact: Optics) -> Optics:
-    """The optics between the sizes `exact_x`."""
+def joined(x: Float64, exact_x: Float64, exact: Optics, beyond: Optics) -> Optics:
+    """At ascending sizes x: interpolated as far as `exact_x` reach, and then those given as `beyond`."""
+    x = x[x <= exact_x[-1]]
 
     def through(values: Float64, power: int) -> Float64:
         # Without its Rayleigh power law, an efficiency is smooth in x down to 0.
@@ -40,7 +38,8 @@ def interpolated(x: Float64, exact_x: Float64, exact: Optics) -> Optics:
     scattering = through(exact.scattering, 4)
     absorption = through(exact.absorption, 1) if exact.absorption.any() else np.zeros_like(x)
     matrix = CubicSpline(exact_x, exact.matrix / exact.scattering[:, None, None])(x)
-    return Optics(scattering, absorption, matrix * scattering[:, None, None])
+    within = scattering, absorption, matrix * scattering[:, None, None]
+    return Optics(*(np.concatenate(parts) for parts in zip(within, beyond, strict=True)))
 
 
 def outside_peak(x: float) -> Float64:
@@ -65,6 +64,5 @@ def _bridged(
     absorption = rays.absorption * (1 + (centre / x) ** _ABSORPTION_EXPONENT * (ratio - 1))
     difference = (exact.matrix[last] - overlap.matrix).mean(axis=0) * outside_peak(centre)
     matrix = rays.matrix + fading(x, centre, m.imag) * difference
-    return normalised(
-        Optics(rays.scattering + rays.absorption - absorption, absorption, matrix), x, axis_ratio
-    )
+    scattering = rays.scattering + rays.absorption - absorption
+    return normalised(Optics(scattering, absorption, matrix), x, axis_ratio)

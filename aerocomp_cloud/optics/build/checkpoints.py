@@ -1,11 +1,8 @@
 """Saved partial results, from which an interrupted build resumes."""
 
 import hashlib
-import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO
 from zipfile import BadZipFile
 
 import numpy as np
@@ -15,18 +12,6 @@ from aerocomp_cloud.optics.build.optics import Optics
 
 # Raise this when a change to the physics makes saved results stale.
 _METHOD_VERSION = 1
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is complete."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def checkpointed(
@@ -39,8 +24,7 @@ def checkpointed(
     try:
         with path.open("rb") as stream, np.load(stream) as saved:
             return Optics(**saved)
-    except (FileNotFoundError, BadZipFile, EOFError, ValueError):
+    except (FileNotFoundError, BadZipFile, EOFError, ValueError):  # Absent, damaged or half written.
         optics = compute()
-    with replacing(path) as file:
-        np.savez(file, **optics._asdict())
+    np.savez(path, **optics._asdict())
     return optics

@@ -158,9 +158,8 @@ def _far_field(moments: Complex, points: Float64, k: float, frame: Float64) -> F
         fields = (np.cos(phase) - 1j * np.sin(phase)) @ moments.reshape(len(points), -1)
         fields = k**3 * outgoing @ fields.reshape(cos.size, 3, -1)
         amplitudes = (fields.reshape(cos.size, -1, 2) @ incoming.mT).reshape(cos.size, 2, -1, 2)
-        rings.append(
-            np.mean(matrix_elements(*amplitudes.transpose(1, 3, 0, 2).reshape(4, cos.size, -1)), axis=1)
-        )
+        elements = matrix_elements(*amplitudes.transpose(1, 3, 0, 2).reshape(4, cos.size, -1))
+        rings.append(np.mean(elements, axis=1))
     return np.array(rings).transpose(2, 1, 0)
 
 

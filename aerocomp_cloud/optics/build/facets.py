@@ -82,7 +82,7 @@ def _trace(histogram: Float64, n: float, planes: Float64, draws: Float64) -> Non
             before, _, after, _ = _chord(planes, point, shift, face)
             low, high = max(low, before), min(high, after)
             previous, s = s, unit(cross(direction, normal), s)
-            jones = rays.turned(jones, rays.turn(direction, previous, s))
+            jones = rays.turned(jones, direction, previous, s)
             r_p, r_s, cos_out = rays.interface(abs(cos_in), 1 / n if step else n)
             if step == 0:
                 jones = rays.transmitted(jones, r_p, r_s)

@@ -8,47 +8,59 @@ from scipy.special import j1
 from aerocomp_cloud.common.arrays import Float64
 from aerocomp_cloud.optics.build.optics import Optics, matrix_elements
 from aerocomp_cloud.optics.build.rays import ANGLE_BINS, PATH_LENGTHS, semi_axes, trace
+from aerocomp_cloud.optics.expansion import wigner
 from aerocomp_cloud.optics.grids import ANGLES_DEG, angle_weights
 
 _ANGLES = np.radians(ANGLES_DEG)
+_DIRECTIONS = angle_weights(ANGLES_DEG)
 _DEGREES = np.arange(400)
 # Our assumption: a ray leaves a particle of finite size spread by a Gaussian of about 1 / x radians.
 # The floor smooths the noise of the trace.
 _SPREAD = 1.0
 _LEAST_SPREAD = np.radians(0.6)
-UNPOLARISING = np.array([1.0, 0.0, 1.0, 1.0, 0.0, 1.0])[:, None]
+_UNPOLARISING = np.array([1.0, 0.0, 1.0, 1.0, 0.0, 1.0])[:, None]
 
 
 def geometric_optics(x: Float64, m: complex, axis_ratio: float, ray_count: int) -> Optics:
-    """The optics of each size. Energy that the edge adds to extinction goes to the forward peak."""
-    area = mean_area(axis_ratio)
-    # The edge term of a sphere (Nussenzveig & Wiscombe 1980), applied at equal projected area.
-    extinction = area * (2 + 1.99 * (x * np.sqrt(area)) ** (-2 / 3))
-    reflected = reflection(m)[:4]
-    entering = area * (1 - mean_over_directions(reflected[0]))
+    """The optics of each size."""
     surviving = np.exp(-2 * m.imag * np.outer(x, PATH_LENGTHS))
     moments = _refracted_moments(m.real, axis_ratio, ray_count)
-    absorption = entering * (1 - surviving) @ moments[0, :, 0]
-
     variance = (_SPREAD / x) ** 2 + _LEAST_SPREAD**2
     spreading = np.exp(-np.outer(variance, _DEGREES * (_DEGREES + 1)) / 2) * (2 * _DEGREES + 1)
-    f11, f12, plus, minus = (surviving @ moments * spreading) @ _wigner_at_table_angles()
+    f11, f12, plus, minus = (surviving @ moments * spreading) @ TABLE_WIGNER
     refracted = np.stack([f11, f12, (plus + minus) / 2, (plus - minus) / 2], axis=1)
-    diffracted = diffraction(x, axis_ratio, extinction / (2 * area))[:, None] * UNPOLARISING[:4]
-    matrix = entering * refracted + area * reflected + diffracted
-    return normalised(Optics(extinction - absorption, absorption, matrix), x, axis_ratio)
+    absorbed = (1 - surviving) @ moments[0, :, 0]
+    return ray_optics(x, m, mean_area(axis_ratio), axis_ratio, absorbed, refracted)
+
+
+def ray_optics(
+    x: Float64, m: complex, area: float, axis_ratio: float, absorbed: Float64, refracted: Float64
+) -> Optics:
+    """Add reflection and diffraction to the shares of the entering light that are absorbed and refracted.
+
+    `area` is the mean shadow over the sphere's, and diffracts as a spheroid's of `axis_ratio` does. Energy
+    that the edge adds to extinction goes to the forward peak.
+    """
+    # The edge term of a sphere (Nussenzveig & Wiscombe 1980), applied at equal projected area.
+    extinction = area * (2 + 1.99 * (x * np.sqrt(area)) ** (-2 / 3))
+    elements = slice(refracted.shape[1])
+    reflected = _reflection(m)[elements]
+    entering = area * (1 - mean_over_directions(reflected[0]))
+    shadow = _diffraction(x, axis_ratio, extinction / (2 * mean_area(axis_ratio)))
+    matrix = entering * refracted + area * reflected + shadow[:, None] * _UNPOLARISING[elements]
+    return normalised(Optics(extinction - entering * absorbed, entering * absorbed, matrix), x, axis_ratio)
 
 
 def normalised(optics: Optics, x: Float64, axis_ratio: float) -> Optics:
     """Make F11 average to 1 through the diffraction peak, which leaves side scattering alone."""
-    peak = diffraction(x, axis_ratio, np.ones_like(x))
+    peak = _diffraction(x, axis_ratio, np.ones_like(x))
     missing = (optics.scattering - mean_over_directions(optics.matrix[:, 0])) / mean_over_directions(peak)
-    added = (missing[:, None] * peak)[:, None] * UNPOLARISING[: optics.matrix.shape[1]]
+    added = (missing[:, None] * peak)[:, None] * _UNPOLARISING[: optics.matrix.shape[1]]
     return optics._replace(matrix=optics.matrix + added)
 
 
 def mean_over_directions(values: Float64) -> Float64:
-    return np.asarray(values @ angle_weights(ANGLES_DEG))
+    return np.asarray(values @ _DIRECTIONS)
 
 
 def mean_area(axis_ratio: float) -> float:
@@ -79,14 +91,14 @@ def _diffraction_pattern(axis_ratio: float) -> tuple[Float64, Float64]:
     return np.log(transfer), np.log(airy.mean(axis=2) @ ((a * b) ** 2 * weights))
 
 
-def diffraction(x: Float64, axis_ratio: float, enlargement: Float64) -> Float64:
+def _diffraction(x: Float64, axis_ratio: float, enlargement: Float64) -> Float64:
     """Q F11 as (size, angle), of shadows whose areas are multiplied by `enlargement`."""
     transfer = np.outer(x * np.sqrt(enlargement), 2 * np.sin(_ANGLES / 2))
     pattern = np.exp(np.interp(np.log(transfer + 1e-30), *_diffraction_pattern(axis_ratio)))
     return np.asarray(((x * enlargement) ** 2)[:, None] * pattern * np.cos(_ANGLES / 2) ** 4)
 
 
-def reflection(m: complex) -> Float64:
+def _reflection(m: complex) -> Float64:
     """Fresnel reflection per unit area, which is a sphere's for any randomly oriented convex body."""
     cos_in = np.sin(_ANGLES / 2)
     inside = np.sqrt(m**2 - 1 + cos_in**2 + 0j)
@@ -99,7 +111,7 @@ def reflection(m: complex) -> Float64:
 def _refracted_moments(n: float, axis_ratio: float, ray_count: int) -> Float64:
     """Wigner moments of F11, F12, F22 + F33 and F22 - F33, as (4, path length, degree)."""
     f11, f12, f22, f33 = trace(n, axis_ratio, ray_count).transpose(1, 0, 2)
-    return np.asarray(np.array([f11, f12, f22 + f33, f22 - f33]) @ _wigner_at_bins().transpose(0, 2, 1))
+    return np.asarray(np.array([f11, f12, f22 + f33, f22 - f33]) @ _wigner_at_bins().mT)
 
 
 @cache
@@ -107,20 +119,10 @@ def _wigner_at_bins() -> Float64:
     return wigner_d((np.arange(ANGLE_BINS) + 0.5) * np.pi / ANGLE_BINS)
 
 
-@cache
-def _wigner_at_table_angles() -> Float64:
-    return wigner_d(_ANGLES)
-
-
 def wigner_d(angles: Float64) -> Float64:
-    """d^l_00, d^l_02, d^l_22 and d^l_2,-2 as (4, degree, angle), by the recurrence in l."""
-    mu = np.cos(angles)
-    d = np.zeros((4, _DEGREES.size, mu.size))
-    d[0, :2] = np.ones_like(mu), mu
-    d[:, 2] = (3 * mu**2 - 1) / 2, np.sqrt(6) / 4 * (1 - mu**2), (1 + mu) ** 2 / 4, (1 - mu) ** 2 / 4
-    p, q = np.array([[0, 0, 2, 2], [0, 2, 2, -2]])[:, :, None]
-    for l in _DEGREES[2:-1]:
-        here, above = (np.sqrt((j**2 - p**2) * (j**2 - q**2)) for j in (l, l + 1))
-        d[:, l + 1] = (2 * l + 1) * (l * (l + 1) * mu - p * q) * d[:, l] - (l + 1) * here * d[:, l - 1]
-        d[:, l + 1] /= l * above
-    return d
+    """d^l_00, d^l_02, d^l_22 and d^l_2,-2 as (4, degree, angle)."""
+    pairs = (0, 0), (0, 2), (2, 2), (2, -2)
+    return np.array([wigner(m, n, _DEGREES.size, np.cos(angles)) for m, n in pairs])
+
+
+TABLE_WIGNER = wigner_d(_ANGLES)

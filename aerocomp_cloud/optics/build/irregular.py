@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline, make_interp_spline
 
 from aerocomp_cloud.common.arrays import Complex, Float64
 from aerocomp_cloud.optics.build.beams import SHADOW_AXIS_RATIO, beam_optics
-from aerocomp_cloud.optics.build.bridge import fading, interpolated, outside_peak
+from aerocomp_cloud.optics.build.bridge import fading, joined, outside_peak
 from aerocomp_cloud.optics.build.checkpoints import checkpointed
 from aerocomp_cloud.optics.build.dipoles import DIPOLE_ANGLES_DEG, dipole_optics
 from aerocomp_cloud.optics.build.geometric import mean_over_directions, normalised
@@ -44,10 +44,8 @@ def solved_sizes(
     sizes = [size for size in _DIPOLE_SIZES if size[0] <= largest_x]
     k = indices[0].imag
     few = np.add.outer(indices[:, 0].real, 1j * k[-1] * _SOLVED_K).ravel()
-    along_k = make_interp_spline(np.log(_SOLVED_K + 0.6), np.eye(_SOLVED_K.size), k=4)(
-        np.log(k / k[-1] + 0.6)
-    )
-    to_all = np.kron(np.eye(len(indices)), along_k)
+    spline = make_interp_spline(np.log(_SOLVED_K + 0.6), np.eye(_SOLVED_K.size), k=4)
+    to_all = np.kron(np.eye(len(indices)), spline(np.log(k / k[-1] + 0.6)))
     solved: list[Solved] = []
     for x, count, draw in sizes:
         progress(len(solved), len(sizes))
@@ -64,15 +62,12 @@ def solved_sizes(
 def grain_nodes(solved: Sequence[Solved], indices: Complex, ray_count: int) -> list[Optics]:
     """The size nodes of each of `indices`, which are (real, imaginary)."""
     x, widths = size_samples(0.04)
-    exact_x, reached = np.array([size.x for size in solved]), x <= solved[-1].x
-    exact = [mean_optics(size.optics) for size in solved]
-    nodes = []
-    for row, large in enumerate(bridged(x[~reached], solved, indices, ray_count)):
-        at_index = Optics(*(np.array([size[part][row] for size in exact]) for part in range(3)))
-        small = interpolated(x[reached], exact_x, at_index)
-        joined = Optics(*(np.concatenate(parts) for parts in zip(small, large, strict=True)))
-        nodes.append(joined.summed(size_averaging(x, widths)))
-    return nodes
+    exact_x, averaging = np.array([size.x for size in solved]), size_averaging(x, widths)
+    exact = Optics.stacked(mean_optics(size.optics) for size in solved)
+    return [
+        joined(x, exact_x, Optics(*(part[:, row] for part in exact)), beyond).summed(averaging)
+        for row, beyond in enumerate(bridged(x[x > exact_x[-1]], solved, indices, ray_count))
+    ]
 
 
 def mean_optics(grains: Sequence[Optics]) -> Optics:
@@ -95,8 +90,7 @@ def bridged(x: Float64, solved: Sequence[Solved], indices: Complex, ray_count: i
     exact = mean_optics([optics for size in last for optics in size.optics])
     # Beams through the very same grains, so that the luck of their draw cancels.
     mean = np.full(last_x.size, 1 / last_x.size)
-    overlap = [optics.summed(mean) for optics in beam_optics(last_x, indices, grains, ray_count // 2)]
-    beams = Optics(*(np.array(part) for part in zip(*overlap, strict=True)))
+    beams = Optics.stacked(one.summed(mean) for one in beam_optics(last_x, indices, grains, ray_count // 2))
 
     def trend(values: Float64) -> Float64:
         """The straight line in n. What is left is noise, and interference that is soon out of phase."""

@@ -55,7 +55,8 @@ def _angular_functions(orders: int, angles_deg: Float64) -> tuple[Float64, Float
 def sphere_optics(x: Float64, m: complex, angles_deg: Float64, weights: Float64) -> Optics:
     """Sums of the optics of spheres of ascending size parameter x, with weights (sum, size)."""
     pi, tau = _angular_functions(_order_count(x[-1]), angles_deg)
-    total = Optics.zeros(len(weights), angles_deg.size)
+    sums = len(weights)
+    total = Optics(np.zeros(sums), np.zeros(sums), np.zeros((sums, 4, angles_deg.size)))
     for start in range(0, x.size, _SIZES_PER_BLOCK):
         block = slice(start, start + _SIZES_PER_BLOCK)
         a, b = _coefficients(x[block], complex(m))

@@ -1,5 +1,6 @@
 """The optics of particles at one refractive index, size by size."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,8 +17,9 @@ class Optics(NamedTuple):
     matrix: Float64  # (size, element, angle): scattering * (F11, F12, F22, F33), and for grains F34 and F44
 
     @classmethod
-    def zeros(cls, sizes: int, angles: int) -> Self:
-        return cls(np.zeros(sizes), np.zeros(sizes), np.zeros((sizes, 4, angles)))
+    def stacked(cls, rows: Iterable[Sequence[Any]]) -> Self:
+        """Along a new first axis."""
+        return cls(*(np.array(part) for part in zip(*rows, strict=True)))
 
     def summed(self, weights: Float64) -> "Optics":
         """Sums over size, with weights (sum, size)."""

@@ -20,6 +20,7 @@ _LEAST_ENERGY = 1e-4
 _STEPS = 1.2207440846057596 ** -np.arange(1.0, 4.0)
 
 Vector = tuple[float, float, float]
+Ray = tuple[Vector, Vector]  # a direction and an s vector
 Jones = tuple[complex, complex, complex, complex]  # pp, ps, sp, ss: outgoing, then incoming
 
 
@@ -61,15 +62,10 @@ def unit(u: Vector, otherwise: Vector) -> Vector:
 
 
 @njit(cache=True)
-def turn(direction: Vector, old: Vector, new: Vector) -> tuple[float, float]:
-    """Cosine and sine of the change of basis between two s vectors, with p = s x direction."""
-    return dot(new, old), dot(new, cross(old, direction))
-
-
-@njit(cache=True)
-def turned(jones: Jones, turn: tuple[float, float]) -> Jones:
+def turned(jones: Jones, direction: Vector, old: Vector, new: Vector) -> Jones:
+    """In the basis of another s vector, with p = s x direction."""
     pp, ps, sp, ss = jones
-    cos, sin = turn
+    cos, sin = dot(new, old), dot(new, cross(old, direction))
     return cos * pp - sin * sp, cos * ps - sin * ss, sin * pp + cos * sp, sin * ps + cos * ss
 
 
@@ -105,23 +101,16 @@ def energy(jones: Jones) -> float:
 
 
 @njit(cache=True)
-def ray_matrix(jones: Jones, beam: tuple[Vector, Vector], ray: tuple[Vector, Vector]) -> tuple[Any, ...]:
-    """The six elements of a leaving ray. It and the incident beam are each a direction and an s vector."""
+def ray_matrix(jones: Jones, beam: Ray, ray: Ray) -> tuple[Any, ...]:
+    """The six elements of a leaving ray, from the incident beam."""
     across = unit(cross(beam[0], ray[0]), beam[1])
-    pp, ps, sp, ss = turned(jones, turn(ray[0], ray[1], across))
-    s2, s4, s3, s1 = turned((pp, sp, ps, ss), turn(beam[0], beam[1], across))
+    pp, ps, sp, ss = turned(jones, ray[0], ray[1], across)
+    s2, s4, s3, s1 = turned((pp, sp, ps, ss), beam[0], beam[1], across)
     return matrix_elements(s2, s3, s4, s1)
 
 
 @njit(cache=True)
-def _record(
-    histogram: Float64,
-    weight: float,
-    path: float,
-    jones: Jones,
-    beam: tuple[Vector, Vector],
-    ray: tuple[Vector, Vector],
-) -> None:
+def _record(histogram: Float64, weight: float, path: float, jones: Jones, beam: Ray, ray: Ray) -> None:
     elements = ray_matrix(jones, beam, ray)
     angle = np.arccos(min(max(dot(beam[0], ray[0]), -1.0), 1.0))
     column = min(int(angle / np.pi * ANGLE_BINS), ANGLE_BINS - 1)
@@ -170,7 +159,7 @@ def _trace(n: float, a: float, c: float, ray_count: int) -> Float64:
             point = mix(1.0, point, chord, direction)
             normal = unit(_stretched(point, a**-2, c**-2), direction)
             previous, s = s, unit(cross(direction, normal), s)
-            jones = turned(jones, turn(direction, previous, s))
+            jones = turned(jones, direction, previous, s)
             cos_in = dot(direction, normal)
             r_p, r_s, cos_out = interface(cos_in, 1 / n)
             if cos_out > 0:

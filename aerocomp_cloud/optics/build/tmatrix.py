@@ -57,4 +57,4 @@ def t_matrix_optics(x: Float64, m: complex, axis_ratio: float) -> Optics:
         if not (absorption > 0 if m.imag else abs(absorption) < 2e-3 * scattering):
             raise RunError(f"the T-matrix failed at x = {size:.3g}, m = {m}, axis ratio {axis_ratio:.3g}")
         results.append((scattering, absorption if m.imag else 0.0, matrix))
-    return Optics(*(np.array(part) for part in zip(*results, strict=True)))
+    return Optics.stacked(results)
