@@ -87,10 +87,8 @@ def ground_compare(
     if not given:
         raise InputError("no result of a ground method was named")
     records = pd.concat([_records(result) for result in given], ignore_index=True)
-    records.loc[records["method"] == "absorption", ["bc", "dust"]] /= [
-        1e3 * bc_absorption,
-        1e3 * dust_extinction,
-    ]
+    per_kg = [1e3 * bc_absorption, 1e3 * dust_extinction]
+    records.loc[records["method"] == "absorption", ["bc", "dust"]] /= per_kg
     site = _choose_site(records["site"], site)
     records = records[records["site"].isin([site, as_text(site), ""])].dropna(subset="time")
     lat, lon = (records[name].dropna().median() for name in ("lat", "lon"))
@@ -131,9 +129,8 @@ def _records(result: Result) -> pd.DataFrame:
                 site=frame.get("site", ""), quality=frame.get("quality", 0), method=method, bc=frame[bc]
             )
             found["simulated"] = frame["flags"].str.contains("simulated") if "flags" in frame else False
-            return found.assign(dust=frame.filter(dust).sum(axis=1, skipna=False)).astype(
-                {"bc": float, "dust": float}
-            )
+            found["dust"] = frame.filter(dust).sum(axis=1, skipna=False)
+            return found.astype({"bc": float, "dust": float})
     raise InputError(f"{name}: not a result of ground sky, partition or absorption; run those first")
 
 
@@ -171,12 +168,11 @@ def _choose_site(sites: pd.Series, wanted: str | None) -> str:
 def _satellite(url: Location, lat: float, lon: float) -> pd.DataFrame:
     bc, dust = _COMPONENT_MODEL
     store = L2(url)
-    pixels = pd.DataFrame(pixels_near(store, lat, lon, SATELLITE_RADIUS_KM, [bc, *dust]))
+    pixels = pd.DataFrame(pixels_near(store, lat, lon, SATELLITE_RADIUS_KM, [bc, *dust, "mass_dust"]))
     if not {bc, dust[0]} <= set(pixels):
         raise InputError(
             f"{files.redact(url)}: the run has no {bc} and {dust[0]}; it used another component set"
         )
-    masses = {"bc": pixels[bc], "dust": pixels.filter(dust).sum(axis=1, skipna=False)}
-    return pixels[["time", "quality"]].assign(
-        method="satellite", simulated="simulated" in store.attrs, **masses
-    )
+    # Fine dust is booked under another component, so the coarse ones serve only a store without the total.
+    pixels["dust"] = pixels.get("mass_dust", pixels.filter(dust).sum(axis=1, skipna=False))
+    return pixels.assign(method="satellite", simulated="simulated" in store.attrs, bc=pixels[bc])

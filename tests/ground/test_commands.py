@@ -103,6 +103,15 @@ def test_side_by_side_with_the_sky_method_and_the_satellite(site, tmp_path):
         ground_compare(site)
 
 
+def test_the_satellites_dust_includes_its_fine_tail(site, tmp_path):
+    masses = {"mass_bc": 2e-6, "mass_cnai": 1e-4, "mass_cai": 2e-5, "mass_dust": 1.3e-4}
+    pixel = {"time": np.datetime64("2005-09-20T05:00", "s"), "lat": 31.45, "lon": 120.2} | masses
+    variables = {name: Variable(name, "1", name) for name in masses}
+    write_l2(tmp_path / "l2.zarr", {name: np.array([one]) for name, one in pixel.items()}, variables, {})
+    table = ground_compare(ground_absorption(site), satellite=tmp_path)
+    assert table["mass_dust_satellite"].dropna().tolist() == pytest.approx([1.3e-4])
+
+
 def test_records_without_any_result_still_give_tables_and_plots(site, tmp_path):
     lines = site.read_text().splitlines()
     (tmp_path / "thin").write_text("\n".join(lines[:7] + [line for line in lines if line.count("-999") > 12]))
