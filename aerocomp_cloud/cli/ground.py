@@ -5,14 +5,17 @@ from typing import Any
 
 import click
 
+import aerocomp_cloud as ac
 from aerocomp_cloud.cli.options import options, set_option
 from aerocomp_cloud.cli.validate import check_outputs, plot_option, show_table, strict_option
+from aerocomp_cloud.common.redaction import redact
 
 files_and_output = options(
     click.argument("files", nargs=-1, required=True),
     click.option("--output", required=True, metavar="FILE", help="The result: .csv, .nc or .zarr."),
     plot_option,
 )
+summary_option = click.option("--summary", metavar="FILE", help="Write statistics by season and year.")
 
 
 @click.group()
@@ -20,9 +23,9 @@ def ground() -> None:
     """Components from AERONET sun photometers, by three published methods."""
 
 
-def deliver(result: Any, output: str) -> None:
-    """Write a method's result, and say what was set aside and what was flagged."""
-    from aerocomp_cloud.common.files import redact
+def _deliver(result: Any, output: str, summary: str | None = None) -> None:
+    """Write a method's result and its statistics, and say what was set aside and what was flagged."""
+    from aerocomp_cloud.ground.records import summarise
     from aerocomp_cloud.store.output import write
 
     write(result, output)
@@ -32,14 +35,8 @@ def deliver(result: Any, output: str) -> None:
     click.echo(f"Wrote {result.sizes['record']} records to {redact(output)}; {good} have quality 0.")
     for flag, count in Counter(" ".join(result["flags"].values).split()).most_common():
         click.echo(f"{count:8} {flag}")
-
-
-def _summarise(result: Any, target: str | None) -> None:
-    if target:
-        from aerocomp_cloud.ground.records import summarise
-        from aerocomp_cloud.store.output import write
-
-        write(summarise(result), target)
+    if summary:
+        write(summarise(result), summary)
 
 
 def _draw(name: str, data: Any, target: str | None) -> None:
@@ -65,42 +62,30 @@ def _numbers(context: click.Context, option: click.Parameter, text: str | None) 
     callback=_numbers,
     help="Of the ground: one value, or four from 440 to 1020 nm.  [default: from an inversion among FILES]",
 )
-@click.option("--summary", metavar="FILE", help="Write statistics by season and year.")
+@summary_option
 @click.option("--recipe", metavar="FILE", help="Take the components, indices and mixing rule from a recipe.")
 @set_option
 @strict_option
-def sky(
-    files: tuple[str, ...],
-    output: str,
-    plot: str | None,
-    summary: str | None,
-    recipe: str | None,
-    overrides: tuple[str, ...],
-    **choices: Any,
-) -> None:
+def sky(files: tuple[str, ...], output: str, plot: str | None, summary: str | None, **choices: Any) -> None:
     """The satellite method's components from sky radiances (Li et al. 2019).
 
     FILES are AERONET's raw almucantar or principal-plane scans with the site's direct-sun AOD, or SDATA.
     """
-    from aerocomp_cloud.ground.sky.method import ground_sky
-
     check_outputs(output, summary, plot=plot, inputs=files)
+    recipe, overrides = choices.pop("recipe"), choices.pop("overrides")
+    if unused := [override for override in overrides if not override.startswith("aerosol.")]:
+        raise click.UsageError(f"--set {unused[0]}: only keys under aerosol act on this method")
     if recipe or overrides:
-        from aerocomp_cloud.recipe.model import load_recipe
-
-        if unused := [override for override in overrides if not override.startswith("aerosol.")]:
-            raise click.UsageError(f"--set {unused[0]}: only keys under aerosol act on this method")
-        choices["aerosol"] = load_recipe(recipe, overrides).aerosol
-    result = ground_sky(files, **choices)
-    deliver(result, output)
-    _summarise(result, summary)
+        choices["aerosol"] = ac.load_recipe(recipe, overrides).aerosol
+    result = ac.ground_sky(files, **choices)
+    _deliver(result, output, summary)
     _draw("plot_sky", result, plot)
 
 
 @ground.command()
 @files_and_output
 @click.option("--rh", metavar="VALUE|CSV", help="Relative humidity from 0 to 1, or a CSV of time,rh.")
-@click.option("--summary", metavar="FILE", help="Write statistics by season and year.")
+@summary_option
 @click.option(
     "--insoluble-ratio",
     type=float,
@@ -120,12 +105,9 @@ def partition(
 
     FILES are AERONET inversions (.all, or .siz and .rin), or a CSV of modal indices.
     """
-    from aerocomp_cloud.ground.partition import ground_partition
-
     check_outputs(output, summary, plot=plot, inputs=[*files, choices["rh"]])
-    result = ground_partition(files, **{key: value for key, value in choices.items() if value is not None})
-    deliver(result, output)
-    _summarise(result, summary)
+    result = ac.ground_partition(files, **{key: value for key, value in choices.items() if value is not None})
+    _deliver(result, output, summary)
     _draw("plot_partition", result, plot)
 
 
@@ -143,36 +125,32 @@ def partition(
 @click.option("--model-statistics", metavar="FILE", help="Write the comparison with --model.")
 @strict_option
 def absorption(
-    files: tuple[str, ...],
-    output: str,
-    plot: str | None,
-    summary: str | None,
-    model_statistics: str | None,
-    **choices: Any,
+    files: tuple[str, ...], output: str, plot: str | None, summary: str | None, **choices: Any
 ) -> None:
     """Dust and black-carbon absorption from depolarisation (Shin et al. 2019).
 
     FILES are AERONET Version 3 inversions (.all, or .lid, .aod and .ssa).
     """
-    from aerocomp_cloud.ground import model
     from aerocomp_cloud.ground.absorption import ground_absorption, site_table
+    from aerocomp_cloud.ground.model import model_statistics
     from aerocomp_cloud.store.output import write
 
-    if model_statistics and not choices["model"]:
+    comparison = choices.pop("model_statistics")
+    if comparison and not choices["model"]:
         raise click.UsageError("--model-statistics needs --model")
-    check_outputs(output, summary, model_statistics, plot=plot, inputs=[*files, choices["model"]])
+    check_outputs(output, summary, comparison, plot=plot, inputs=[*files, choices["model"]])
     result = ground_absorption(files, **choices)
-    deliver(result, output)
+    _deliver(result, output)
     if summary:
         write(site_table(result), summary)
     if choices["model"]:
-        statistics = model.model_statistics(result)
+        statistics = model_statistics(result)
         if statistics.empty:
             click.echo("The model has no value at the place and time of any record of quality 0.")
         else:
             show_table(statistics)
-        if model_statistics:
-            write(statistics, model_statistics)
+        if comparison:
+            write(statistics, comparison)
     _draw("plot_absorption", result, plot)
 
 
@@ -194,19 +172,17 @@ def compare(files: tuple[str, ...], output: str, plot: str | None, **choices: An
 
     FILES are what sky, partition and absorption wrote.
     """
-    from aerocomp_cloud.ground.side_by_side import ground_compare
     from aerocomp_cloud.store.output import write
 
     check_outputs(output, plot=plot, inputs=files)
-    table = ground_compare(files, **{key: value for key, value in choices.items() if value is not None})
+    table = ac.ground_compare(files, **{key: value for key, value in choices.items() if value is not None})
     write(table, output)
     if not table.empty:
         click.echo(f"{table['site'][0]}: column mass in mg m-2")
         masses = table.filter(like="mass_").rename(columns=lambda name: name.removeprefix("mass_")) * 1e6
         show_table(table.filter(["period", "simulated"]).join(masses))
-    for name in table.filter(like="days_"):
-        if not table[name].any():
-            click.echo(
-                f"No usable values from {name.removeprefix('days_')} at this site; see --include-flagged."
-            )
+    for name, days in table.filter(like="days_").items():
+        if not days.any():
+            method = name.removeprefix("days_")
+            click.echo(f"No usable values from {method} at this site; see --include-flagged.")
     _draw("plot_side_by_side", table, plot)

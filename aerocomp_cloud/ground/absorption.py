@@ -85,9 +85,7 @@ def ground_absorption(
     records = sources if isinstance(sources, xr.Dataset) else join_records(*read_each(sources, parse, strict))
     require(records, _NEEDED, "absorption")
     dust_depolarisation, dust_lidar_ratio = DUSTS[dust]
-    depolarisation, lidar_ratio = (
-        spectral(records, name)[:, -1] for name in ("depolarisation", "lidar_ratio")
-    )
+    depolarisation, lidar_ratio = (spectral(records, name)[:, -1] for name in _NEEDED)
     aod = first_known(spectral(records, "aod"), spectral(records, "aod_measured"))
 
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -154,13 +152,8 @@ def site_table(result: xr.Dataset) -> pd.DataFrame:
     names = {"aod": "aod_1020", "depolarisation_1020": "depolarisation_1020"}
     names |= {name: f"{name}_1020" for name in ("fine_fraction", "dust_ratio", "aaod_bc")}
     frame = result[list(names)].sel(wavelength=1020).to_dataframe().dropna(subset="depolarisation_1020")
-    columns = {
-        "lat": ("lat", "first"),
-        "lon": ("lon", "first"),
-        "start": ("time", "min"),
-        "end": ("time", "max"),
-    }
-    columns["count"] = ("time", "size")
+    columns = {name: (name, "first") for name in ("lat", "lon")}
+    columns |= {"start": ("time", "min"), "end": ("time", "max"), "count": ("time", "size")}
     for name, label in names.items():
         columns |= {label: (name, "mean"), f"{label}_std": (name, "std")}
     return frame.groupby("site").agg(**columns).reset_index()

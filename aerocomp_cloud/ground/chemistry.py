@@ -119,10 +119,7 @@ def _fit(
         difference = mixture_index(mode, hydrate(mode, dry(state), humidity)) - index
         return np.hstack([difference.real, difference.imag]) / scale
 
-    states = np.array(
-        [fit_each(residuals, np.tile(start, (len(index), 1)), lower, upper, 25)[0] for start in starts]
-    )
-    costs = np.array([(residuals(state) ** 2).sum(axis=1) for state in states])
-    return hydrate(mode, dry(states[costs.argmin(axis=0), np.arange(len(index))]), humidity), costs.min(
-        axis=0
-    )
+    fits = [fit_each(residuals, np.tile(start, (len(index), 1)), lower, upper, 25)[0] for start in starts]
+    costs = np.array([(residuals(state) ** 2).sum(axis=1) for state in fits])
+    best = np.choose(costs.argmin(axis=0)[:, None], fits)
+    return hydrate(mode, dry(best), humidity), costs.min(axis=0)

@@ -95,11 +95,8 @@ def _from_grids(result: xr.Dataset, path: Location) -> tuple[str, Float64, Float
         # Black carbon's variable is read under the name of a quantity with the same units and range.
         for quantity, field in grids.fields(list(sampled), {"aaod": spelt[name]}).items():
             for layer in field.layers:
-                if len(
-                    rows := np.flatnonzero(
-                        (times >= layer.start) & (times < layer.end) & np.isfinite(lat + lon)
-                    )
-                ):
+                rows = np.flatnonzero((times >= layer.start) & (times < layer.end) & np.isfinite(lat + lon))
+                if len(rows):
                     cells = layer.cells.locate(lat[rows], lon[rows])
                     sampled[quantity][rows[cells >= 0]] = layer.read().ravel()[cells[cells >= 0]]
     return name, sampled["aaod"], sampled["aod"] if _wavelength(name) == 550 else sampled["aod"] * np.nan

@@ -4,7 +4,6 @@ Zhang et al. (2020, Sect. 2.2) give the unknowns: for each mode a real part, an 
 and another for 675 to 1020 nm. The fit, its weights and its prior are ours.
 """
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -75,18 +74,11 @@ class ModalOptics:
         return np.asarray(self.by_mode(index).sum(axis=1))
 
 
-@dataclass(frozen=True)
-class Split:
-    parts: Float64
-    """(record, mode, [n, k at 440 nm, k beyond])"""
-    real_sigma: Float64
-    """(record, mode). Near the prior's 0.07, the total index said little about that mode."""
-    residual: Float64
-    """RMS relative misfit of the four AODs and four absorption AODs."""
-
-
-def split_index(optics: ModalOptics, total: Complex) -> Split:
+def split_index(optics: ModalOptics, total: Complex) -> tuple[Float64, Float64, Float64]:
     """The modal indices that extinguish and absorb as ``total`` (record, wavelength) does.
+
+    Returns them as (record, mode, [n, k at 440 nm, k beyond]), each mode's sigma of n, and the RMS relative
+    misfit of the four AODs and four absorption AODs.
 
     Coarse particles extinguish alike at any n, but AERONET saw their phase function too. So the total n
     also counts as a measurement of the modes' extinction-weighted mean.
@@ -116,7 +108,7 @@ def split_index(optics: ModalOptics, total: Complex) -> Split:
     )
     state, normal = fit_each(residuals, prior, lower, upper, iterations=10)
     sigma = np.sqrt(np.linalg.inv(normal)[:, [0, 3], [0, 3]])
-    return Split(parts(state), sigma, np.sqrt((misfit(state) ** 2).mean(axis=(1, 2))))
+    return parts(state), sigma, np.sqrt((misfit(state) ** 2).mean(axis=(1, 2)))
 
 
 def merge_indices(optics: ModalOptics, modal: Complex) -> Complex:
@@ -135,6 +127,5 @@ def merge_indices(optics: ModalOptics, modal: Complex) -> Complex:
         return np.hstack([misfit.reshape(-1, 8), (state[:, :4] - mean.real) / _REAL_PRIOR])
 
     lower, upper = np.repeat([REAL_RANGE, np.log([1e-8, IMAGINARY_RANGE[1]])], 4, axis=0).T
-    return index(
-        fit_each(residuals, np.hstack([mean.real, np.log(mean.imag)]), lower, upper, iterations=5)[0]
-    )
+    start = np.hstack([mean.real, np.log(mean.imag)])
+    return index(fit_each(residuals, start, lower, upper, iterations=5)[0])

@@ -11,7 +11,7 @@ from aerocomp_cloud.common.blas import one_blas_thread
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.common.text import parse_table
-from aerocomp_cloud.ground import chemistry, humidity, modes, series
+from aerocomp_cloud.ground import chemistry, modes, series
 from aerocomp_cloud.ground.records import (
     assemble,
     first_known,
@@ -92,18 +92,20 @@ def ground_partition(
     elif not {"size_distribution", "volume_fine", "volume_coarse"} & set(records):
         note = "Fractions only: no columns volume_fine and volume_coarse, and no size distribution (.siz)"
         records = with_note(records, note)
-    with one_blas_thread():
-        return _partition(*_humidity(records, rh), insoluble_ratio, wsom_ratio)
+    return _partition(records, rh, insoluble_ratio, wsom_ratio)
 
 
+@one_blas_thread()
 def _partition(
     records: xr.Dataset,
-    moisture: Float64,
-    gap: Mask,
+    rh: float | Location | None,
     insoluble_ratio: float | None,
     wsom_ratio: tuple[float, float],
 ) -> xr.Dataset:
     count = records.sizes["record"]
+    moisture, gap = series.humidity_at(records, rh)
+    if rh is not None and np.isnan(moisture).all():
+        records = with_note(records, "No components: the humidity table covers no record's site and time")
 
     total = spectral(records, "n") + 1j * np.abs(spectral(records, "k"))
     limited = np.clip(total.real, *REAL_RANGE) + 1j * np.clip(total.imag, 1e-5, IMAGINARY_RANGE[1])
@@ -113,8 +115,7 @@ def _partition(
     sigma, residual, aod_440 = np.full((count, 2), np.nan), np.full(count, np.nan), np.full(count, np.nan)
     for rows in _blocks(~given & sized & ~np.isnan(total).any(axis=1)):
         optics = modes.ModalOptics(bins[rows])
-        split = modes.split_index(optics, limited[rows])
-        parts[rows], sigma[rows], residual[rows] = split.parts, split.real_sigma, split.residual
+        parts[rows], sigma[rows], residual[rows] = modes.split_index(optics, limited[rows])
         aod_440[rows] = optics(limited[rows, None])[:, 0, 0]
 
     capped = np.minimum(moisture, _HIGHEST_HUMIDITY)
@@ -151,7 +152,7 @@ def _partition(
         "k_recomputed": variable(recomputed.imag, "1", "imaginary refractive index of the components"),
     }
     total_volume = variables["volume_fine"].values + variables["volume_coarse"].values
-    faults: dict[str, Any] = {
+    faults = {
         "missing_input": np.isnan(parts).any(axis=(1, 2)) | np.isnan(total_volume),
         "thin_aerosol": is_thin(records, aod_440),
         "unphysical_input": negative | (~given & (np.abs(limited - total) > 1e-4).any(axis=1)),
@@ -197,17 +198,6 @@ def _bin_volumes(records: xr.Dataset) -> tuple[Float64, Mask, Mask]:
     return bins, bins.sum(axis=(1, 2)) > 0, np.fmin.reduce(distribution, axis=1) < 0
 
 
-def _humidity(records: xr.Dataset, rh: float | Location | None) -> tuple[xr.Dataset, Float64, Mask]:
-    if rh is None:
-        if "relative_humidity" not in records:
-            raise InputError("partition needs the relative humidity: give --rh a value from 0 to 1, or a CSV")
-        return records, records["relative_humidity"].values, np.zeros(records.sizes["record"], bool)
-    moisture, gap = humidity.humidity_at(records, rh)
-    if np.isnan(moisture).all():
-        records = with_note(records, "No components: the humidity table covers no record's site and time")
-    return records, moisture, gap
-
-
 def _read(sources: Sources, strict: bool) -> xr.Dataset:
     parts, notes = read_each(sources, _parse, strict)
     # A table of modal indices need not name the site, or the averaging, that the other files share.
@@ -225,27 +215,16 @@ def _parse(text: str, name: str) -> xr.Dataset:
     table = parse_table(text, name, MODAL_COLUMNS)
     columns = {}
     for column in (*MODAL_COLUMNS, *filter(table.find, ("volume_fine", "volume_coarse"))):
-        columns[column] = values = measurements(table, column)
         low, high = {"n": (1.0, 3.0), "k": (0.0, 1.0)}.get(column[0], (0.0, np.inf))
-        if (outside := (values < low) | (values > high)).any():
-            raise table.error(
-                int(outside.argmax()), column, f"{values[outside][0]:g} is outside {low:g} to {high:g}"
-            )
-    if table.find(*humidity.HUMIDITY_COLUMNS):
-        columns["relative_humidity"] = humidity.humidity_column(table)
+        columns[column] = measurements(table, column, low, high, f"is outside {low:g} to {high:g}")
+    if table.find(*series.HUMIDITY_COLUMNS):
+        columns["relative_humidity"] = series.humidity_column(table)
     unknown = np.full(len(table), np.nan)
-    coordinates = {
-        "time": series.time_column(table) if table.find(*series.TIME_COLUMNS) else unknown.astype("M8[ns]"),
-        **{
-            key: np.array(table.texts(key) if table.find(key) else [""] * len(table), dtype=object)
-            for key in ("site", "averaging")
-        },
-        **{
-            key: table.numbers(key) if table.find(key) else unknown
-            for key in ("lat", "lon", "elevation", "level")
-        },
-    }
-    return xr.Dataset(
-        {key: ("record", values) for key, values in columns.items()},
-        {key: ("record", values) for key, values in coordinates.items()},
-    )
+    time = series.time_column(table) if table.find(*series.TIME_COLUMNS) else unknown.astype("M8[ns]")
+    places: dict[str, np.ndarray] = {"time": time}
+    for key in ("site", "averaging"):
+        places[key] = np.array(table.texts(key) if table.find(key) else [""] * len(table), dtype=object)
+    for key in ("lat", "lon", "elevation", "level"):
+        places[key] = table.numbers(key) if table.find(key) else unknown
+    records = xr.Dataset({key: ("record", values) for key, values in (columns | places).items()})
+    return records.set_coords(places)

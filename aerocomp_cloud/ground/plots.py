@@ -21,6 +21,7 @@ from aerocomp_cloud.store.output import to_frame
 _MG = 1e6  # per kg
 _COMPONENT_COLOURS = ("#222222", "#8c510a", "#5aae61", "#d6604d", "#92c5de", "#e0b040", "#9970ab", "#2166ac")
 _GOOD, _FLAGGED = "C0", "0.7"
+_GUIDE: dict[str, Any] = {"color": "0.3", "linewidth": 0.8}
 
 
 def plot_sky(result: xr.Dataset) -> Figure:
@@ -32,17 +33,13 @@ def plot_sky(result: xr.Dataset) -> Figure:
     chosen, frame = fitted.isel(record=good) if good.any() else fitted, to_frame(fitted)
     which = f"mean of {chosen.sizes['record']} " + ("scans of quality 0" if good.any() else "flagged scans")
     figure, (sizes, volumes, depths, albedo) = panels(4, 2, (5.2, 3.8))
-    radii, bins = result["size_bin"].values, chosen["size_distribution"]
-    per_ln_radius = 1e-3 * bins.values / np.gradient(np.log(radii))
-    sizes.fill_between(
-        radii, *np.percentile(per_ln_radius, [10, 90], axis=0), color="0.9", label="10 to 90 %"
-    )
+    radii = result["size_bin"].values
+    per_ln_radius = 1e-3 * chosen["size_distribution"].values / np.gradient(np.log(radii))
+    sizes.fill_between(radii, *np.percentile(per_ln_radius, [10, 90], 0), color="0.9", label="10 to 90 %")
     sizes.semilogx(radii, per_ln_radius.mean(axis=0), ".-", label=which)
     sizes.set(xlabel="radius (µm)", ylabel="dV/dln r (µm$^3$ µm$^{-2}$)")
     sizes.legend(frameon=False)
-    names = [
-        str(name).removeprefix("prior_share_") for name in result if str(name).startswith("prior_share_")
-    ]
+    names = [name.removeprefix("prior_share_") for name in frame.filter(regex="^prior_share_")]
     volume, sigma, prior = (
         np.array([chosen[pattern.format(name)].mean() for name in names])
         for pattern in ("volume_{}", "volume_{}_sigma", "prior_share_{}")
@@ -51,13 +48,10 @@ def plot_sky(result: xr.Dataset) -> Figure:
     volumes.set(
         yscale="log", ylabel="volume (mm$^3$ m$^{-2}$)", xlabel="grey: its fraction is mostly the prior"
     )
-    _scatter(depths, frame, "aod_measured_440", "aod_440")
-    depths.axline((frame["aod_440"].median(),) * 2, slope=1, color="0.3", linewidth=0.8)
-    depths.set(xlabel="direct-sun AOD at 440 nm", ylabel="fitted AOD at 440 nm")
+    _scatter(depths, frame, "aod_measured_440", "aod_440", "direct-sun AOD at 440 nm", "fitted AOD at 440 nm")
+    depths.axline((frame["aod_440"].median(),) * 2, slope=1, **_GUIDE)
     depths.legend(frameon=False)
-    _scatter(albedo, frame, "time", "ssa_675")
-    albedo.set_ylabel("single-scattering albedo at 675 nm")
-    _date_axis(albedo)
+    _scatter(albedo, frame, "time", "ssa_675", "", "single-scattering albedo at 675 nm")
     figure.suptitle(_title(frame, "components after Li et al. 2019"))
     return figure
 
@@ -66,9 +60,7 @@ def plot_partition(result: xr.Dataset) -> Figure:
     """Mean masses by season and by year, and the components' index against AERONET's."""
     frame = to_frame(result)
     figure, (seasons, years, real, imaginary) = panels(4, 2, (5.2, 3.8))
-    masses = (
-        frame.set_index("time")[[f"mass_{component.name}" for component in (*FINE, *COARSE)]].dropna() * _MG
-    )
+    masses = frame.set_index("time")[[f"mass_{one.name}" for one in (*FINE, *COARSE)]].dropna() * _MG
     masses = masses[masses.index.notna()]
     by_season = masses.groupby(season_of(masses.index)[1]).mean().reindex(list(SEASONS))
     for axes, means in ((seasons, by_season), (years, masses.groupby(masses.index.strftime("%Y")).mean())):
@@ -81,11 +73,9 @@ def plot_partition(result: xr.Dataset) -> Figure:
     years.tick_params(axis="x", rotation=60)
     figure.legend(*seasons.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     for axes, part in ((real, "n"), (imaginary, "k")):
-        _scatter(axes, frame, f"{part}_aeronet_675", f"{part}_recomputed_675")
-        axes.axline(
-            (frame[f"{part}_aeronet_675"].fillna(0).median(),) * 2, slope=1, color="0.3", linewidth=0.8
-        )
-        axes.set(xlabel=f"AERONET's {part} at 675 nm", ylabel=f"{part} of the components")
+        theirs, ours = f"{part}_aeronet_675", f"{part}_recomputed_675"
+        _scatter(axes, frame, theirs, ours, f"AERONET's {part} at 675 nm", f"{part} of the components")
+        axes.axline((frame[theirs].fillna(0).median(),) * 2, slope=1, **_GUIDE)
     real.legend(frameon=False)
     figure.suptitle(_title(frame, "components after Zhang et al. 2020"))
     return figure
@@ -94,25 +84,19 @@ def plot_partition(result: xr.Dataset) -> Figure:
 def plot_absorption(result: xr.Dataset) -> Figure:
     """The paper's Figures 5 and 7, a time series, and its Figure 8 if there is a model."""
     frame = to_frame(result)
-    pairs = model_pairs(result) if "model_aaod_bc" in result else []
+    pairs = model_pairs(result) if "model_aaod_bc" in result else pd.DataFrame()
     figure, (ratio, carbon, series, *last) = panels(3 + bool(len(pairs)), 4, (4.2, 3.6))
-    _scatter(ratio, frame, "depolarisation_1020", "dust_ratio_1020")
-    ratio.set(xlabel="depolarisation ratio at 1020 nm", ylabel="dust ratio at 1020 nm")
+    labels = "depolarisation ratio at 1020 nm", "dust ratio at 1020 nm"
+    _scatter(ratio, frame, "depolarisation_1020", "dust_ratio_1020", *labels)
     ratio.legend(frameon=False)
-    _scatter(carbon, frame, "aaod_440", "aaod_bc_440")
-    carbon.axline((0, 0), slope=1 - BC_SSA[0], color="0.3", linewidth=0.8)
-    carbon.set(xlabel="absorption AOD at 440 nm (line: no dust)", ylabel="black carbon's at 440 nm")
-    _scatter(series, frame, "time", "aaod_bc_440")
-    series.set_ylabel("black carbon's absorption AOD at 440 nm")
-    _date_axis(series)
+    labels = "absorption AOD at 440 nm (line: no dust)", "black carbon's at 440 nm"
+    _scatter(carbon, frame, "aaod_440", "aaod_bc_440", *labels)
+    carbon.axline((0, 0), slope=1 - BC_SSA[0], **_GUIDE)
+    _scatter(series, frame, "time", "aaod_bc_440", "", "black carbon's absorption AOD at 440 nm")
     for axes in last:
-        pairs = model_pairs(result)
-        draw_pairs(
-            axes, pairs["ground_aaod_bc"], pairs["model_aaod_bc"], pairs["site"], sorted(set(pairs["site"]))
-        )
-        axes.set(
-            xlabel=f"black carbon's absorption AOD at {result.model_wavelength_nm:g} nm", ylabel="the model's"
-        )
+        sites, nm = pairs["site"], result.model_wavelength_nm
+        draw_pairs(axes, pairs["ground_aaod_bc"], pairs["model_aaod_bc"], sites, sorted(set(sites)))
+        axes.set(xlabel=f"black carbon's absorption AOD at {nm:g} nm", ylabel="the model's")
     figure.suptitle(_title(frame, f"absorption after Shin et al. 2019, {result.dust.title()} dust"))
     return figure
 
@@ -136,12 +120,13 @@ def plot_side_by_side(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def _scatter(axes: Axes, frame: pd.DataFrame, x: str, y: str) -> None:
+def _scatter(axes: Axes, frame: pd.DataFrame, x: str, y: str, xlabel: str, ylabel: str) -> None:
     for good, colour, label in ((False, _FLAGGED, "flagged"), (True, _GOOD, "quality 0")):
         some = frame[(frame["quality"] == 0) == good]
-        axes.plot(
-            some[x].to_numpy(), some[y].to_numpy(), ".", markersize=4, alpha=0.6, color=colour, label=label
-        )
+        axes.plot(x, y, ".", data=some, markersize=4, alpha=0.6, color=colour, label=label)
+    axes.set(xlabel=xlabel, ylabel=ylabel)
+    if x == "time":
+        _date_axis(axes)
 
 
 def _date_axis(axes: Axes) -> None:

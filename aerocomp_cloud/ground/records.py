@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,8 @@ _DIMS = ("record", "wavelength")
 def require(records: xr.Dataset, names: Sequence[str], method: str) -> None:
     """Refuse input that lacks a product altogether, naming its columns."""
     if absent := [name for name in names if name not in records]:
-        lacking = (
-            f"{records.attrs.get('source', 'input')}: {method} needs the columns {describe_columns(absent)}"
-        )
+        source = records.attrs.get("source", "input")
+        lacking = f"{source}: {method} needs the columns {describe_columns(absent)}"
         raise InputError("\n".join(filter(None, [lacking, records.attrs.get("notes")])))
 
 
@@ -42,20 +42,14 @@ def scalar(records: xr.Dataset, name: str) -> Float64:
     return records[name].values if name in records else np.full(records.sizes["record"], np.nan)
 
 
-def first_known(*options: Float64) -> Float64:
+def first_known(*options: Float64 | float) -> Float64:
     """For each element, the first of the options that is not NaN."""
-    known = options[0]
-    for option in options[1:]:
-        known = np.where(np.isnan(known), option, known)
-    return known
+    return np.asarray(reduce(lambda known, other: np.where(np.isnan(known), other, known), options))
 
 
-def is_thin(records: xr.Dataset, fallback_aod_440: Float64 | None = None) -> Mask:
-    known = [
-        scalar(records, "coincident_aod_440"),
-        *(spectral(records, n)[:, 0] for n in ("aod_measured", "aod")),
-    ]
-    return first_known(*known, *([] if fallback_aod_440 is None else [fallback_aod_440])) < THIN_AOD_440
+def is_thin(records: xr.Dataset, fallback_aod_440: Float64 | float = np.nan) -> Mask:
+    known = (spectral(records, name)[:, 0] for name in ("aod_measured", "aod"))
+    return first_known(scalar(records, "coincident_aod_440"), *known, fallback_aod_440) < THIN_AOD_440
 
 
 def variable(values: NDArray[Any], units: str, long_name: str) -> xr.Variable:
@@ -72,11 +66,7 @@ def assemble(
     """A method's result. ``quality`` holds the faults as CF flags; ``flags`` spells out remarks too."""
     masks = 1 << np.arange(len(faults), dtype=np.int32)
     quality = (np.column_stack(list(faults.values())) @ masks).astype(np.int32)
-    meanings = {
-        "long_name": "faults; 0 is none",
-        "flag_masks": masks.tolist(),
-        "flag_meanings": " ".join(faults),
-    }
+    meanings = {"flag_masks": masks.tolist(), "flag_meanings": " ".join(faults)}
     if "simulated" in records.attrs and "simulated" not in remarks:
         remarks = {**remarks, "simulated": np.ones(len(quality), bool)}
     words = np.full(len(quality), "", dtype=object)
@@ -86,7 +76,7 @@ def assemble(
     coordinates = {name: item.variable for name, item in records.coords.items() if item.dims == ("record",)}
     return xr.Dataset(
         {
-            "quality": ("record", quality, meanings),
+            "quality": ("record", quality, {"long_name": "faults; 0 is none", **meanings}),
             "flags": ("record", flags, {"long_name": "faults and remarks, in words"}),
             **variables,
         },
@@ -100,19 +90,12 @@ def summarise(result: xr.Dataset) -> pd.DataFrame:
 
     ``subset`` is "all" for every record with a value, and "good" for those whose ``quality`` is 0.
     """
-    names = [
-        str(name) for name in result.data_vars if re.fullmatch(r"(volume|mass)_.*(?<!_sigma)", str(name))
-    ]
-    frame = result[[*names, "quality"]].to_dataframe()
-    periods = [frame.assign(period="all")]
+    names = [name for name in map(str, result) if re.fullmatch(r"(volume|mass)_.*(?<!_sigma)", name)]
+    frame = result[[*names, "quality"]].to_dataframe().assign(period="all")
     dated = frame[frame["time"].notna()]
-    periods += [
-        dated.assign(period=season_of(dated["time"])[1]),
-        dated.assign(period=dated["time"].dt.strftime("%Y")),
-    ]
-    every = pd.concat(periods)
-    order = ["all", *SEASONS, *sorted(set(periods[-1]["period"]))]
-    every["period"] = pd.Categorical(every["period"], order)
+    seasons, years = season_of(dated["time"])[1], dated["time"].dt.strftime("%Y")
+    every = pd.concat([frame, dated.assign(period=seasons), dated.assign(period=years)])
+    every["period"] = pd.Categorical(every["period"], ["all", *SEASONS, *sorted(set(years))])
     both = pd.concat([every.assign(subset="all"), every[every["quality"] == 0].assign(subset="good")])
     keys = ["site", "subset", "period"]
     long = both.melt(keys, names, "quantity")

@@ -1,16 +1,22 @@
 """Users' time series, such as humidity or a model's values, at the times of AERONET records."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from os import PathLike
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Float64, Mask
+from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.files import Location
-from aerocomp_cloud.common.text import Table, read_table
+from aerocomp_cloud.common.text import Table, parse_number, read_table
+from aerocomp_cloud.readers.photometer.aeronet_text import measurements
 
 TIME_COLUMNS = ("time", "date", "datetime", "timestamp", "time_utc", "valid_time")
+HUMIDITY_COLUMNS = ("rh", "relative_humidity", "humidity")
+_HUMIDITY_RANGE = "humidity runs from 0 to 1 (write 65 % as 0.65)"
 _NEAR_SECONDS = 6 * 3600
 _MAX_BYTES = 64 * 2**20
 
@@ -27,6 +33,30 @@ def time_column(table: Table) -> NDArray[np.datetime64]:
     if table.find("date") and table.find("time") and len(table.texts("time")[0]) < len("2008-01-01T12"):
         return table.times("date", clock="time")
     return table.times(table.find(*TIME_COLUMNS) or TIME_COLUMNS[0])
+
+
+def humidity_column(table: Table) -> Float64:
+    column = table.find(*HUMIDITY_COLUMNS) or HUMIDITY_COLUMNS[0]
+    return measurements(table, column, 0, 1, f"is impossible: {_HUMIDITY_RANGE}")
+
+
+def humidity_at(records: xr.Dataset, source: float | Location | None) -> tuple[Float64, Mask]:
+    """`sample` of the relative humidity, from one value, from a table, or else from the records."""
+    no_gap = np.zeros(records.sizes["record"], bool)
+    if source is None:
+        if "relative_humidity" not in records:
+            raise InputError("partition needs the relative humidity: give --rh a value from 0 to 1, or a CSV")
+        return records["relative_humidity"].values, no_gap
+    given = source
+    if isinstance(source, str):
+        with suppress(ValueError):
+            given = parse_number(source.rstrip("% "), ".")
+    if isinstance(given, str | PathLike):
+        table = read_series(given, lambda keys: set(keys) & set(HUMIDITY_COLUMNS), "rh (0 to 1)")
+        return sample(records, table, humidity_column(table))
+    if not 0 <= given <= 1 or str(source).endswith("%"):
+        raise InputError(f"rh is {source}, but {_HUMIDITY_RANGE}")
+    return np.full(len(no_gap), float(given)), no_gap
 
 
 def sample(records: xr.Dataset, table: Table, values: Float64) -> tuple[Float64, Mask]:
@@ -55,8 +85,7 @@ def _interpolate(
     if not (known % 86400).any():
         at = np.where(np.isin(at - at % 86400, known), at - at % 86400, at)
     after = np.searchsorted(known, at).clip(0, len(known) - 1)
-    far = ~(
-        np.minimum(np.abs(known[after] - at), np.abs(known[np.maximum(after - 1, 0)] - at)) <= _NEAR_SECONDS
-    )
+    nearest = np.minimum(np.abs(known[after] - at), np.abs(known[np.maximum(after - 1, 0)] - at))
+    far = ~(nearest <= _NEAR_SECONDS)
     inside = (at >= known[0]) & (at <= known[-1])
     return np.where(far & ~inside, np.nan, np.interp(at, known, means)), far & inside

@@ -1,5 +1,6 @@
 """The fit of one scan: Li et al. (2019), Eqs. 1 to 8, with the ground and the calibration loosely known."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -124,6 +125,14 @@ class SkyRetrieval:
         return parameters
 
     def solve(self, measured: Measurement) -> Fit:
+        """A scan without radiances, or too wild for the solver, gets the prior and a residual of NaN."""
+        if measured.sky.views:
+            with suppress(ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+                return self._fit(measured)
+        covariance = self.spread @ self.spread.T
+        return Fit(self.space.prior, covariance, covariance, np.nan, np.nan, False)
+
+    def _fit(self, measured: Measurement) -> Fit:
         problem, count = _Problem(self, measured), len(self.spread)
         found = least_squares(
             problem.residuals,
@@ -155,9 +164,8 @@ class SkyRetrieval:
             by_bin = self.model.forward.optical_depths(space.forward_parameters(state))[0, known, 0]
             by_mode = [by_bin[:, self.settings.aerosol.bins_of(sizes)].sum(axis=1) for sizes in _PRIOR_MODES]
             scales = nnls(np.transpose(by_mode), aod[known])[0]
-            for sizes, scale in zip(
-                _PRIOR_MODES, np.clip(scales, 0.02 + 0.05 * scales.max(), 80), strict=True
-            ):
+            scales = np.clip(scales, 0.02 + 0.05 * scales.max(), 80)
+            for sizes, scale in zip(_PRIOR_MODES, scales, strict=True):
                 space.assign(state, f"volume_{sizes}", scale * space.values(state)[f"volume_{sizes}"])
         return np.linalg.solve(self.spread, (state[0] - space.prior)[space.aerosol])
 
@@ -175,13 +183,12 @@ class _Problem:
 
     def misfits(self, unknowns: Float64) -> tuple[Float64, Float64]:
         """ln(modelled / measured radiance), and modelled less measured AOD."""
-        if unknowns.tobytes() in self._known:
-            return self._known[unknowns.tobytes()]
-        parameters = self._parameters(unknowns)
-        radiance = np.maximum(self._model.radiances(self._directions, parameters[0]), 1e-12)
-        sky = np.log(radiance / self._measured.sky.radiance)[self._seen]
-        self._known[unknowns.tobytes()] = sky, self._aod(parameters)[0] - self._measured.aod[self._sunlit]
-        return self._known[unknowns.tobytes()]
+        if (key := unknowns.tobytes()) not in self._known:
+            parameters = self._parameters(unknowns)
+            radiance = np.maximum(self._model.radiances(self._directions, parameters[0]), 1e-12)
+            sky = np.log(radiance / self._measured.sky.radiance)[self._seen]
+            self._known[key] = sky, self._aod(parameters)[0] - self._measured.aod[self._sunlit]
+        return self._known[key]
 
     def residuals(self, unknowns: Float64) -> Float64:
         sky, sun = self.misfits(unknowns)
@@ -195,15 +202,10 @@ class _Problem:
         by_state = retrieval.space.chain_matrix(retrieval.states(departures))[0]
         chain = by_state[..., retrieval.space.aerosol] @ retrieval.spread
         relative = slopes / np.maximum(radiance[..., None], 1e-12)
-        nudged = [
-            self._ground(unknowns[-surface.UNKNOWNS :] + step) for step in _STEP * np.eye(surface.UNKNOWNS)
-        ]
-        by_ground = np.moveaxis(nudged - parameters[..., _GROUND], 0, -1) / _STEP
-        sky = [
-            (relative @ chain)[self._seen],
-            self._calibration,
-            (relative[..., _GROUND] @ by_ground)[self._seen],
-        ]
+        steps = _STEP * np.eye(surface.UNKNOWNS)
+        nudged = [self._ground(unknowns[-surface.UNKNOWNS :] + step) for step in steps]
+        by_ground = relative[..., _GROUND] @ (np.moveaxis(nudged - parameters[..., _GROUND], 0, -1) / _STEP)
+        sky = [(relative @ chain)[self._seen], self._calibration, by_ground[self._seen]]
         weights = self._weighted(self.misfits(unknowns)[0], unknowns)[1]
         aod = self._aod(np.concatenate([parameters, parameters + _STEP * np.moveaxis(chain, -1, 0)]))
         sun = (aod[1:] - aod[0]).T / _STEP * _AOD_WEIGHT / AOD_ERROR

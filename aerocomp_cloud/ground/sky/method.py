@@ -9,7 +9,6 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import track
 
-from aerocomp_cloud.common.arrays import Float64
 from aerocomp_cloud.common.blas import one_blas_thread
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.observations import standard_pressure
@@ -68,11 +67,15 @@ def ground_sky(
     >>> scans.mass_bc.dims, scans.mass_bc.units
     (('record',), 'kg m-2')
     """
-    given = _checked_albedo(albedo)
+    given = np.ravel([] if albedo is None else albedo).astype(float)
+    if albedo is not None and not (len(given) in (1, 4) and ((given >= 0) & (given <= 1)).all()):
+        raise InputError(
+            f"the albedo must be one value from 0 to 1, or four (440, 675, 870 and 1020 nm), not {albedo}"
+        )
     settings = settings_for(aerosol or AerosolSettings())
     scans = read_scans(sources, strict)
-    known_albedo = scans["surface_albedo"].values if given is None else given + 0 * scans["filter_nm"].values
-    albedos = np.where(np.isnan(known_albedo), DEFAULT_ALBEDO, known_albedo)
+    known_albedo = scans["surface_albedo"].values if albedo is None else given + 0 * scans["filter_nm"].values
+    albedos = first_known(known_albedo, np.array(DEFAULT_ALBEDO))
     sza, aod, filters = (scans[name].values for name in ("sza", "aod_measured", "filter_nm"))
     skies = list(map(screen, sza, *(scans[name].values for name in ("zenith", "azimuth", "radiance"))))
     pressure = standard_pressure(scans["elevation"].fillna(0).values)
@@ -83,12 +86,10 @@ def ground_sky(
     retrieval = _retrieval(settings.model_dump_json())
     shown = track(measurements, "Scans", console=Console(stderr=True), disable=not sys.stderr.isatty())
     with one_blas_thread():
-        fits = [_solve(retrieval, measured) for measured in shown]
+        fits = [retrieval.solve(measured) for measured in shown]
         variables = _quantities(retrieval, fits)
 
-    residual, residual_aod = (
-        np.array([getattr(fit, name, np.nan) for fit in fits]) for name in ("residual", "residual_aod")
-    )
+    residual, residual_aod = np.transpose([(fit.residual, fit.residual_aod) for fit in fits])
     views, pairs, asymmetric, covered = (
         np.array([getattr(sky, name) for sky in skies])
         for name in ("views", "pairs", "asymmetric", "covers_the_sky")
@@ -110,7 +111,7 @@ def ground_sky(
         "marked_cloudy": scans["cloudy"].values,
         "few_angles": ~covered,
         "low_sun": variables["solar_zenith"].values > MAX_ZENITH_DEG,
-        "not_converged": (views > 0) & np.array([fit is None or not fit.converged for fit in fits]),
+        "not_converged": (views > 0) & np.array([not fit.converged for fit in fits]),
         "poor_fit": (residual > _POOR_RADIANCE) | (residual_aod > _POOR_AOD),
     }
     remarks = {
@@ -126,46 +127,21 @@ def ground_sky(
     )
 
 
-def _checked_albedo(albedo: float | Sequence[float] | None) -> Float64 | None:
-    if albedo is None:
-        return None
-    values = np.ravel(albedo).astype(float)
-    if len(values) not in (1, 4) or not ((values >= 0) & (values <= 1)).all():
-        raise InputError(
-            f"the albedo must be one value from 0 to 1, or four (440, 675, 870 and 1020 nm), not {albedo}"
-        )
-    return values
-
-
 @lru_cache(maxsize=1)
 def _retrieval(settings_json: str) -> SkyRetrieval:
     return SkyRetrieval(RetrievalSettings.model_validate_json(settings_json))
 
 
-def _solve(retrieval: SkyRetrieval, measured: Measurement) -> Fit | None:
-    """None for a scan without radiances, or with values so wild that the solver breaks down."""
-    if not measured.sky.views:
-        return None
-    try:
-        with np.errstate(all="ignore"):
-            return retrieval.solve(measured)
-    except (ValueError, np.linalg.LinAlgError):
-        return None
-
-
-def _quantities(retrieval: SkyRetrieval, fits: Sequence[Fit | None]) -> dict[str, xr.Variable]:
+def _quantities(retrieval: SkyRetrieval, fits: Sequence[Fit]) -> dict[str, xr.Variable]:
     """The aerosol's variables under the names and units of an L2 store; NaN where there is no fit."""
-    space, declared = retrieval.space, declare_variables(retrieval.settings)
-    spread = retrieval.spread @ retrieval.spread.T
-    prior = Fit(space.prior, spread, spread, np.nan, np.nan, False)
     rows = [
-        aerosol_with_errors(space, one.state[None], one.covariance[None], one.systematic[None])
-        for one in (fit or prior for fit in fits)
+        aerosol_with_errors(retrieval.space, fit.state[None], fit.covariance[None], fit.systematic[None])
+        for fit in fits
     ]
     variables = {}
-    for name, about in declared.items():
+    for name, about in declare_variables(retrieval.settings).items():
         if name in rows[0] and not name.startswith("layer_height"):
             values = np.concatenate([row[name] for row in rows])
-            values[[fit is None for fit in fits]] = np.nan
+            values[np.isnan([fit.residual for fit in fits])] = np.nan
             variables[name] = xr.Variable(("record", *about.dims), values, about.attrs)
     return variables

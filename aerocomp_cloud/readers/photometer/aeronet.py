@@ -125,7 +125,7 @@ def read_aeronet(sources: Sources, *, strict: bool = False) -> xr.Dataset:
 
 
 def read_each(
-    sources: Sources, parse: Callable[[str, str], xr.Dataset], strict: bool = False
+    sources: Sources, parse: Callable[[str, str], xr.Dataset], strict: bool
 ) -> tuple[list[xr.Dataset], list[str]]:
     """``parse(text, name)`` of every file, and a note for each file that was set aside."""
     parts, reasons = [], []
@@ -176,21 +176,13 @@ def parse_aeronet(text: str, name: str, inversion_for: Sequence[str] = ()) -> xr
     part = xr.Dataset(variables, coordinates, provenance(table))
     if inversion_for and any(map(_DIRECT_SUN.fullmatch, table.cells)) and "radius" not in part.dims:
         raise InputError(f"{name}: a direct-sun file, without the columns {describe_columns(inversion_for)}")
-    if table.find(PHASE_MODE):
-        part = part.isel(record=_rows_of_all_particles(table))
+    if table.find(PHASE_MODE):  # Each mode's phase function comes in the layout of the total one.
+        modes = pd.Series(table.texts(PHASE_MODE)).str.casefold()
+        part = part.isel(record=~modes.str.startswith(("fine", "coarse")).to_numpy())
+        if not part.sizes["record"]:
+            held = f"the phase function of the {' and '.join(sorted(set(modes)))} mode"
+            raise InputError(f"{name}: holds {held} only; download the total one")
     return part.dropna("channel", how="all") if "channel" in part.dims else part
-
-
-def _rows_of_all_particles(table: Table) -> np.ndarray:
-    """The phase functions of the fine and the coarse mode come in the layout of the total one."""
-    modes = np.array([mode.casefold() for mode in table.texts(PHASE_MODE)])
-    partial = np.char.startswith(modes, "fine") | np.char.startswith(modes, "coarse")
-    if partial.all():
-        raise InputError(
-            f"{table.name}: holds the phase function of the {' and '.join(np.unique(modes))} mode only; "
-            "download the total one"
-        )
-    return np.flatnonzero(~partial)
 
 
 def _along(table: Table, dim: str, columns: dict[float, str]) -> tuple[np.ndarray, np.ndarray]:
@@ -224,9 +216,8 @@ def join_records(parts: Sequence[xr.Dataset], notes: Sequence[str] = ()) -> xr.D
     everything = pd.concat(keys)
     record = everything.groupby(list(everything), dropna=False).ngroup().to_numpy()
     first = np.unique(record, return_index=True)[1]
-    joined = xr.Dataset(
-        coords={name: ("record", everything[name].to_numpy()[first]) for name in ("time", "site")}
-    )
+    labels = {name: ("record", column.to_numpy()[first]) for name, column in everything.items()}
+    joined = xr.Dataset(coords={name: labels[name] for name in ("time", "site")})
     for dim in ("wavelength", "channel", "radius"):
         if axes := [part[dim].values for part in parts if dim in part.dims]:
             joined.coords[dim] = np.unique(np.concatenate(axes))
@@ -244,12 +235,10 @@ def join_records(parts: Sequence[xr.Dataset], notes: Sequence[str] = ()) -> xr.D
             values[rows] = np.where(gaps, new.values, values[rows])
             used |= gaps.any(axis=tuple(range(1, gaps.ndim)))
         level[rows[used]] = np.fmin(level[rows], part["level"].values)[used]
-    joined = joined.set_coords(["lat", "lon", "elevation"]).assign_coords(
-        level=("record", level), averaging=("record", everything["averaging"].to_numpy()[first])
-    )
-    for name in _UNITS.keys() & joined.coords.keys():
+    joined.coords.update({"level": ("record", level), "averaging": labels["averaging"]})
+    for name in _UNITS.keys() & joined.variables.keys():
         joined[name].attrs["units"] = _UNITS[str(name)]
-    return joined.assign_attrs(describe_files(parts, notes))
+    return joined.set_coords(["lat", "lon", "elevation"]).assign_attrs(describe_files(parts, notes))
 
 
 def describe_files(parts: Sequence[xr.Dataset], notes: Sequence[str] = ()) -> dict[str, str]:

@@ -20,6 +20,7 @@ _CLOCK = re.compile(r"time_?\(hh.*")
 _DAY_OF_YEAR = ("day_of_year", "julian_day")
 _SITE = ("aeronet_site_name", "aeronet_site", "aeronet_aeronet_site", "site")
 _LEVEL = ("data_quality_level", "inversion_data_quality_level", "level", "data_type")
+_LEVEL_NUMBER = re.compile(r"lev(?:el)?[ _]?([12])[.,]?([05])", re.IGNORECASE)
 # Each coordinate's columns, its key in a Version 2 title, and its largest size.
 _POSITION = {
     "lat": (("site_latitude(degrees)", "latitude(degrees)"), "lat", 90),
@@ -99,10 +100,15 @@ def is_raw_scan(text: str) -> bool:
     return bool(_WAVELENGTH_COLUMN.search(text[:50_000]))
 
 
-def measurements(table: Table, column: str) -> Float64:
-    """A column with NaN for AERONET's -999."""
+def measurements(
+    table: Table, column: str, low: float = -np.inf, high: float = np.inf, fault: str = ""
+) -> Float64:
+    """A column with NaN for AERONET's -999. ``fault`` is said of a value outside the limits."""
     values = table.numbers(column)
-    return np.where(values < _MISSING_BELOW, np.nan, values)
+    values[values < _MISSING_BELOW] = np.nan
+    if (outside := (values < low) | (values > high)).any():
+        raise table.error(int(outside.argmax()), column, f"{values[outside][0]:g} {fault}")
+    return values
 
 
 def record_coordinates(table: Table) -> dict[str, NDArray[Any]]:
@@ -175,20 +181,14 @@ def _sites(table: Table, titles: str) -> NDArray[np.object_]:
 
 def _position(table: Table, titles: str, columns: tuple[str, ...], key: str, limit: float) -> Float64:
     if column := table.find(*columns):
-        values = measurements(table, column)
-        if (beyond := np.abs(values) > limit).any():
-            raise table.error(int(beyond.argmax()), column, f"{values[beyond][0]:g} is not on Earth")
-        return values
+        return measurements(table, column, -limit, limit, "is not on Earth")
     found = re.search(rf"\b{key}=\s*([-+]?\d+(?:[.,]\d+)?)", titles)
     return np.full(len(table), float(found[1].replace(",", ".")) if found else np.nan)
 
 
 def _levels(table: Table, titles: str) -> Float64:
-    def level(text: str) -> float:
-        found = re.search(r"lev(?:el)?[ _]?([12])[.,]?([05])", text, re.IGNORECASE)
-        return float(f"{found[1]}.{found[2]}") if found else np.nan
-
     column = table.find(*_LEVEL)
     texts = table.texts(column) if column else [titles] * len(table)
-    known = {text: level(text) for text in set(texts)}
-    return np.array([known[text] for text in texts])
+    found = {text: _LEVEL_NUMBER.search(text) for text in set(texts)}
+    known = {text: float(".".join(match.groups())) for text, match in found.items() if match}
+    return np.array([known.get(text, np.nan) for text in texts])
