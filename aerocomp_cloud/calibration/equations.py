@@ -55,11 +55,8 @@ class Fit:
 
     def reduced(self) -> tuple[Float64, Float64]:
         """The normal matrix of the coefficients and the shift, and each used pixel's right-hand side."""
-        count, precision, used = (
-            self.sample.terms.sigma.size,
-            self.sample.precision,
-            np.flatnonzero(self.used),
-        )
+        count, precision = self.sample.terms.sigma.size, self.sample.precision
+        used = np.flatnonzero(self.used)
         curvature, pulls = np.zeros((count + len(precision),) * 2), []
         for some in np.array_split(used, -(-len(used) // _BATCH)):
             own, of_gains, misfits = self._rows(some)
@@ -89,9 +86,8 @@ class Fit:
             values = _fitted(self.modelled) + sign * _UNFITTED_NOISE * signs * self.misfits
             i = np.exp(values[..., 0])
             i, q, u = (one.astype(np.float32) for one in (i, i * values[..., 1], i * values[..., 2]))
-            refit = Fit(
-                self.sample, replace(self.pixels, i=i, q=q, u=u), self.state, self.shift, self.per_offset
-            )
+            noisy = replace(self.pixels, i=i, q=q, u=u)
+            refit = Fit(self.sample, noisy, self.state, self.shift, self.per_offset)
             refit.used &= self.used
             pulls.append(refit.reduced()[1].sum(0))
         return np.mean(pulls, 0)

@@ -133,16 +133,13 @@ def _posterior(
 def _rivals(retrieval: Retrieval, covariance: Float64, terms: Terms) -> list[str | None]:
     """For each band, the part of the shift that would help its gain the most if it were known."""
     count, gains = terms.sigma.size, np.arange(0, terms.sigma.size, terms.sigma.shape[1])
-    part = np.array(
-        [
-            "water" if one.name.startswith("water") else {"sea": "wind"}.get(one.domain, one.domain)
-            for one in retrieval.space.parameters.values()
-            for _ in range(one.count)
-        ]
-    )
-    names, explained = sorted(set(part.tolist())), []
+    kinds = []
+    for one in retrieval.space.parameters.values():
+        kind = "water" if one.name.startswith("water") else {"sea": "wind"}.get(one.domain, one.domain)
+        kinds += [kind] * one.count
+    names, explained = sorted(set(kinds)), []
     for name in names:
-        shift = count + np.flatnonzero(part == name)
+        shift = count + np.flatnonzero(np.array(kinds) == name)
         cross = covariance[np.ix_(shift, gains)]
         known = (cross * np.linalg.solve(covariance[np.ix_(shift, shift)], cross)).sum(0)
         explained.append(known / covariance[gains, gains])

@@ -1,6 +1,7 @@
 """``aerocomp calibrate``."""
 
 import json
+from typing import Any
 
 import click
 
@@ -25,15 +26,7 @@ from aerocomp_cloud.cli.options import json_option
 )
 @click.option("--pixels", default=1000, show_default=True, metavar="N", help="The most pixels to refit.")
 @json_option
-def calibrate(
-    run: str,
-    output: str | None,
-    by: tuple[str, ...],
-    hold: tuple[float, ...],
-    scenes: str,
-    pixels: int,
-    as_json: bool,
-) -> None:
+def calibrate(run: str, output: str | None, as_json: bool, **choices: Any) -> None:
     """Estimate the gain of each band, with its error, from what a run's fits leave unexplained.
 
     RUN is a run's folder. Apply the gains with 'aerocomp run --set calibration=FILE'.
@@ -42,7 +35,7 @@ def calibrate(
     from aerocomp_cloud.common.files import redact
     from aerocomp_cloud.pipeline import calibrate as pipeline
 
-    findings = pipeline.calibrate(run, output, by=by, hold=hold, scenes=scenes, pixels=pixels)
+    findings = pipeline.calibrate(run, output, **choices)
     click.echo(json.dumps(findings, indent=2) if as_json else describe_findings(findings))
     if output and not as_json:
         click.echo(f"Wrote {redact(output)}")

@@ -75,16 +75,11 @@ class BroadbandAerosol:
         for number, mode in enumerate(composition.aerosol.modes):
             fractions = {name: one[:, None] for name, one in composition.fractions(mode, values).items()}
             index = composition.index(mode, values) + sum(f * self._changes[n] for n, f in fractions.items())
-            own, nonspherical = (
-                volumes[:, composition.mode_of_bin == number],
-                composition.nonspherical(mode, values),
-            )
-            rows = np.sum(
-                [
-                    table.depths(own * np.abs(is_round - mixed * nonspherical), index)
-                    for is_round, mixed, table in self._tables[number]
-                ],
-                axis=0,
+            own = volumes[:, composition.mode_of_bin == number]
+            nonspherical = composition.nonspherical(mode, values)
+            rows = sum(
+                table.depths(own * np.abs(is_round - mixed * nonspherical), index)
+                for is_round, mixed, table in self._tables[number]
             )
             absorbing = self._absorbing(mode, values, fractions)
             by_volume = np.zeros((len(own), len(self.species)))
@@ -94,7 +89,8 @@ class BroadbandAerosol:
                     share = np.reshape(species_share(name, mode, one, by_angstrom), (-1, 1))
                     by_volume[:, place] += (share * fractions[one.name])[:, 0]
                     by_absorption[:, place] += share * absorbing[one.name]
-            found.append(ModeOptics(rows, composition.height(mode, values)[:, 0], by_volume, by_absorption))
+            height = composition.height(mode, values)[:, 0]
+            found.append(ModeOptics(np.asarray(rows), height, by_volume, by_absorption))
         return found
 
     def _absorbing(self, mode: Mode, values: Values, fractions: dict[str, Float64]) -> dict[str, Float64]:

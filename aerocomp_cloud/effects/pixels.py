@@ -1,12 +1,13 @@
 """The direct radiative effect of retrieved pixels."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Float32, Float64
 from aerocomp_cloud.common.blas import one_blas_thread
-from aerocomp_cloud.common.observations import Instrument, Observations, standard_pressure
+from aerocomp_cloud.common.observations import Instrument, standard_pressure
 from aerocomp_cloud.effects import cases
 from aerocomp_cloud.effects.aerosol import BroadbandAerosol, ModeOptics
 from aerocomp_cloud.effects.errors import Columns, ErrorModel
@@ -22,6 +23,7 @@ from aerocomp_cloud.inversion.state.modes import GRAIN_PEAK, ZERO
 from aerocomp_cloud.inversion.state.space import StateSpace
 from aerocomp_cloud.readers.ancillary.climatology import load_field
 from aerocomp_cloud.readers.ancillary.heights import ground_height, water_level
+from aerocomp_cloud.readers.satellite.model import blank
 
 _BATCH = 256
 
@@ -32,10 +34,8 @@ class Effects:
     @one_blas_thread()
     def __init__(self, settings: RetrievalSettings, bands_nm: tuple[float, ...]) -> None:
         self._space, self._names = StateSpace(settings, bands_nm), list(declare_effects(settings.aerosol))
-        self._aerosol, self._albedos = (
-            BroadbandAerosol(settings.aerosol, bands_nm),
-            Albedos(settings.surface, bands_nm),
-        )
+        self._aerosol = BroadbandAerosol(settings.aerosol, bands_nm)
+        self._albedos = Albedos(settings.surface, bands_nm)
         self._errors, self._to_terms = ErrorModel(settings.aerosol, bands_nm), to_terms(WAVELENGTHS_NM)
         has_peak = np.array([one.surface != ZERO for one in self._space.composition.variables.values()])
         self._peak_sigmas = has_peak * self._space.uncertain.get(GRAIN_PEAK, 0.0)
@@ -46,10 +46,8 @@ class Effects:
     def of_pixels(self, pixels: Columns) -> dict[str, Float32]:
         """Every variable of `declare_effects`, in W m-2, and NaN for a pixel without a result."""
         found = {name: np.full(len(pixels["lat"]), np.nan, np.float32) for name in self._names}
-        placed = np.isfinite(pixels["lat"] + pixels["lon"] + pixels["land_fraction"]) & ~np.isnat(
-            pixels["time"]
-        )
-        known = np.flatnonzero(np.isfinite(pixels["state"]).all(1) & placed)
+        placed = np.isfinite(pixels["lat"] + pixels["lon"] + pixels["land_fraction"])
+        known = np.flatnonzero(np.isfinite(pixels["state"]).all(1) & placed & ~np.isnat(pixels["time"]))
         for first in range(0, len(known), _BATCH):
             rows = known[first : first + _BATCH]
             for name, values in self._batch({name: one[rows] for name, one in pixels.items()}).items():
@@ -90,17 +88,14 @@ class Effects:
 def _shares(modes: list[ModeOptics]) -> Float64:
     """(species, pixel): the part in the scattering or in the absorption at 550 nm, whichever is larger."""
     extinction, scattering = np.array([one.rows[:, :2, cases.GREEN] for one in modes]).transpose(2, 0, 1)
+
+    def weighted(depth: Float64, shares: list[Float64]) -> Float64:
+        return np.einsum("mp,mps->sp", depth, shares) / np.maximum(depth.sum(0), 1e-30)
+
+    of_absorption = [one.absorption_shares[..., cases.GREEN] for one in modes]
     return np.maximum(
-        *(
-            np.einsum("mp,mps->sp", depth, parts) / np.maximum(depth.sum(0), 1e-30)
-            for depth, parts in (
-                (scattering, [one.volume_shares for one in modes]),
-                (
-                    np.maximum(extinction - scattering, 0),
-                    [one.absorption_shares[..., cases.GREEN] for one in modes],
-                ),
-            )
-        )
+        weighted(scattering, [one.volume_shares for one in modes]),
+        weighted(np.maximum(extinction - scattering, 0), of_absorption),
     )
 
 
@@ -108,13 +103,10 @@ def _air(pixels: Columns) -> tuple[Float64, Float64]:
     """L2 keeps neither height nor gases, so these are the built-in maps' and climatologies'."""
     time, lat, lon, land = (pixels[name] for name in ("time", "lat", "lon", "land_fraction"))
     altitude = np.where(land > 0, ground_height(lat, lon), np.nan_to_num(water_level(lat, lon, land)))
-    pressure, none = standard_pressure(altitude), np.empty((len(lat), 0, 0), np.float32)
-    overpass, blind = np.zeros(len(lat), np.int64), Instrument("", (), (), (), ())
-    places = Observations(
-        blind, time, overpass, lat, lon, altitude, pressure, land, none, none, none, none, none, none
-    )
+    places = blank(Instrument("", (), (), (), ()), len(lat), 0)
+    places = replace(places, time=time, lat=lat, lon=lon, altitude=altitude)
     vapour, ozone = (load_field(name, None)(places) for name in ("water_vapour", "ozone"))
-    return column_depths(pressure.astype(float), vapour, ozone)
+    return column_depths(standard_pressure(altitude).astype(float), vapour, ozone)
 
 
 @lru_cache(maxsize=2)

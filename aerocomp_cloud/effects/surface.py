@@ -20,52 +20,44 @@ _KAPPAS, _THETAS = np.linspace(0.3, 1.3, 21), np.linspace(-0.5, 0.3, 17)
 _WATER = (1020, 1300), (1, 0)
 _FOAM = (555, 670, 765, 865, 1650, 2500), 0.22 * np.array([1, 0.889, 0.76, 0.645, 0.15, 0])
 _RED_NM, _INFRARED_NM = 670, 865
+# The directions into which the light from each of `_MU` is reflected: (mu in, mu out, azimuth).
+(_ZENITH, _ZENITH_WEIGHT), (_TURN, _TURN_WEIGHT) = half_range_gauss(64), half_range_gauss(32)
+_AZIMUTH = np.pi * _TURN**3  # dense towards the glint
+_WEIGHTS = np.outer(_ZENITH_WEIGHT * np.sin(_ZENITH * np.pi) * np.pi / 2, 3 * _TURN**2 * _TURN_WEIGHT)
 
 
-class _Hemisphere:
-    """The directions into which the light from each of `_MU` is reflected: (mu in, mu out, azimuth)."""
+def _rays(lowest_mu: float) -> Rays:
+    mu_in = np.maximum(_MU[:, None, None], lowest_mu)
+    mu_out = np.maximum(np.cos(_ZENITH * np.pi / 2)[:, None], lowest_mu)
+    sines = np.sqrt((1 - mu_in**2) * (1 - mu_out**2))
+    return mu_in, mu_out, np.clip(mu_in * mu_out - sines * np.cos(_AZIMUTH), -1, 1)
 
-    def __init__(self) -> None:
-        (zenith, weight), (turn, turn_weight) = half_range_gauss(64), half_range_gauss(32)
-        self._mu = np.cos(zenith * np.pi / 2)[:, None]
-        self._azimuth = np.pi * turn**3  # dense towards the glint
-        self._weights = np.outer(weight * np.sin(zenith * np.pi) * np.pi / 2, 3 * turn**2 * turn_weight)
 
-    def rays(self, lowest_mu: float = 0.0) -> Rays:
-        mu_in, mu_out = np.maximum(_MU[:, None, None], lowest_mu), np.maximum(self._mu, lowest_mu)
-        sines = np.sqrt((1 - mu_in**2) * (1 - mu_out**2))
-        return mu_in, mu_out, np.clip(mu_in * mu_out - sines * np.cos(self._azimuth), -1, 1)
-
-    def albedo(self, reflectance: Floating) -> Float64:
-        return np.tensordot(reflectance, self._weights, 2)
+def _albedo(reflectance: Floating) -> Float64:
+    return np.tensordot(reflectance, _WEIGHTS, 2)
 
 
 class Albedos:
     """Of the surfaces that were fitted at some rising bands."""
 
     def __init__(self, settings: SurfaceSettings, bands_nm: tuple[float, ...]) -> None:
-        hemisphere, self._is_rpv = _Hemisphere(), settings.brdf == "rpv"
-        rays = hemisphere.rays(LOWEST_LAND_MU)
+        rays, self._is_rpv = _rays(LOWEST_LAND_MU), settings.brdf == "rpv"
         if self._is_rpv:
             bowl, hot_spot = rpv.bowl_and_hot_spot(*rays)
             lobes = [(1 - one**2) * (1 + one**2 + 2 * one * rays[2]) ** -1.5 for one in _THETAS]
             shapes = (np.exp((kappa - 1) * bowl) * np.array(lobes) for kappa in _KAPPAS)
-            found = [
-                np.stack([hemisphere.albedo(one * part) for part in (1, hot_spot)], -1) for one in shapes
-            ]
+            found = [np.stack([_albedo(one * part) for part in (1, hot_spot)], -1) for one in shapes]
             self._land = RegularGridInterpolator((_KAPPAS, _THETAS, _MU), found)
         else:
             kernels = (*ross_li.ross_thick(*rays), ross_li.li_sparse(*rays))
-            self._land = RegularGridInterpolator((_MU,), np.stack([*map(hemisphere.albedo, kernels)], -1))
+            self._land = RegularGridInterpolator((_MU,), np.stack([*map(_albedo, kernels)], -1))
 
-        mu_in, mu_out, cos_phase = hemisphere.rays()
+        mu_in, mu_out, cos_phase = _rays(0.0)
         tilt, projection = sea.facet_tilt(mu_in, mu_out, cos_phase)
         mirrored = projection * fresnel(cos_phase, settings.water_index)[0]
         # Cox and Munk's (1954) variance of the slopes.
         slopes = (sea.slope_density(tilt, mu_in, mu_out, 0.003 + 0.00512 * wind) for wind in _WINDS)
-        self._glint = RegularGridInterpolator(
-            (_WINDS, _MU), [hemisphere.albedo(mirrored * s) for s in slopes]
-        )
+        self._glint = RegularGridInterpolator((_WINDS, _MU), [_albedo(mirrored * s) for s in slopes])
 
         table = tables()
         nm, shapes_nm = table["wavelength_nm"], table["land_nm"]
@@ -74,10 +66,8 @@ class Albedos:
         self._soil, self._leaves = (
             to_terms(bands_nm, np.interp(nm, shapes_nm, table[one])) for one in ("soil", "leaves")
         )
-        self._water, self._foam = (
-            to_terms(bands_nm, np.interp(nm, *_WATER)),
-            to_terms([1], np.interp(nm, *_FOAM)),
-        )
+        self._water = to_terms(bands_nm, np.interp(nm, *_WATER))
+        self._foam = to_terms([1], np.interp(nm, *_FOAM))
         self.beyond: Float64 = to_terms([1], 1.0 * ((nm < bands_nm[0]) | (nm > bands_nm[-1])))[0]
         """By term: the share of its sunlight that lies outside the bands."""
 

@@ -1,6 +1,6 @@
 """The variables of the direct radiative effect, and the species that it is shared among."""
 
-from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from aerocomp_cloud.optics.components import Component, Mode
 
 SPECIES = {"bc": "black carbon", "organic": "organic matter", "dust": "dust", "sea_salt": "sea salt"}
 LEVELS = {"toa": "the top of the atmosphere", "surface": "the surface"}
-ERRORS = ("sigma", "systematic")
+ERRORS = {
+    "sigma": "one standard deviation of the error in {0.long_name}",
+    "systematic": "part of {0.name}_sigma that does not average out",
+}
 _DEFINITION = "The change in clear-sky shortwave net downward flux: with all aerosol, less with {}."
 
 
@@ -46,10 +49,10 @@ def species_of(aerosol: AerosolSettings) -> list[str]:
 
 def declare_effects(aerosol: AerosolSettings) -> dict[str, Variable]:
     """By name: the effects, and the errors of each."""
-    effects = []
+    effects = {}
 
     def declare(name: str, text: str, comment: str) -> None:
-        effects.append(Variable(name, "W m-2", text, gridded=True, extra={"comment": comment}))
+        effects[name] = Variable(name, "W m-2", text, gridded=True, extra={"comment": comment})
 
     for level, place in LEVELS.items():
         text, daily = f"direct radiative effect at {place}", f"dre_{level}_daily"
@@ -63,13 +66,6 @@ def declare_effects(aerosol: AerosolSettings) -> dict[str, Variable]:
             f"{text} that no species accounts for, over 24 hours",
             f"{daily} less the species': the other salts, their water, and what does not add up.",
         )
-    texts = (
-        "one standard deviation of the error in {0.long_name}",
-        "part of {0.name}_sigma that does not average out",
-    )
-    errors = [
-        replace(one, name=f"{one.name}_{kind}", long_name=text.format(one), gridded=False, extra={})
-        for kind, text in zip(ERRORS, texts, strict=True)
-        for one in effects
-    ]
-    return {one.name: one for one in (*effects, *errors)}
+    for kind, one in product(ERRORS, list(effects.values())):
+        effects[f"{one.name}_{kind}"] = Variable(f"{one.name}_{kind}", one.units, ERRORS[kind].format(one))
+    return effects

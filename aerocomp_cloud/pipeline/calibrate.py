@@ -115,9 +115,8 @@ def calibrate(
         start = results["state"][:, [stored.index(name) for name in needed]]
     estimate = estimate_gains(retrieval, observations, start, terms, settings.calibration)
     if doubted := estimate.unmodelled > MOST_UNMODELLED and not held:
-        terms = Terms(
-            observations, list(terms.knots), [int(np.abs(np.subtract(bands, _ANCHOR_NM)).argmin())], stray
-        )
+        anchor = int(np.abs(np.subtract(bands, _ANCHOR_NM)).argmin())
+        terms = Terms(observations, list(terms.knots), [anchor], stray)
         estimate = estimate_gains(retrieval, observations, start, terms, settings.calibration)
     used = np.isfinite(estimate.residuals).any((1, 2))
     findings = {

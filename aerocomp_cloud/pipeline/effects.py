@@ -142,10 +142,8 @@ def reduce_effects(
             root = read_root(folder / name)
             if not (root.is_ours if root else name in ledger["effects"].get("stores", ())):
                 raise InputError(f"{folder}: has an {name} that aerocomp did not write. Move it away.")
-        digest, work = (
-            fingerprint("effects", l2.attrs["fingerprint"], recipe.record()["reduce"]),
-            ledger.work("effects"),
-        )
+        digest = fingerprint("effects", l2.attrs["fingerprint"], recipe.record()["reduce"])
+        work = ledger.work("effects")
 
         def perform() -> None:
             write_planned(plan, folder, recipe, runner, work, digest, renew=False)
