@@ -16,7 +16,7 @@ COLOURS = ("#bcd7ec", "#f6e3a1", "#bfe3cf", "#e6cfe3")
 PRODUCTS = {
     "Granules": "PARASOL, PACE,\nSDATA or CSV",
     "l1.zarr": "I, Q and U of each\npixel, band and view",
-    "l2.zarr": "Components, optics\nand their sigmas,\nby pixel and overpass",
+    "l2.zarr": "Components, optics\nand uncertainties,\nby pixel and overpass",
     "l3-*.zarr": "Cubes of gridded\nmeans, with errors",
 }
 STAGES = {
@@ -69,7 +69,7 @@ def sweep() -> Figure:
             whole.text(column + 0.5, row + 0.5, str(colour + 1), ha="center", va="center", size=13)
     x, y = 1, 2
     box(whole, x, y, fill=False, ec=INK, lw=1.5)
-    whole.set(xlim=(0, 5), ylim=(0, 4), title="Tiles of one colour can be solved in parallel")
+    whole.set(xlim=(0, 5), ylim=(0, 4), title="Tiles are solved in the order of their colours")
 
     for dx in (-1, 0, 1):
         for dy in (-1, 0, 1):
@@ -89,7 +89,7 @@ def sweep() -> Figure:
     near.text(0.5, 0.5, label, ha="center", va="center")
     near.set(xlim=(-0.7, 1.7), ylim=(-0.7, 1.7), title="One tile and its halo")
     for axes in (whole, near):
-        axes.set_aspect("equal")
+        axes.set_aspect("equal", anchor="N")
         axes.set_axis_off()
     halo = [
         Patch(
