@@ -58,7 +58,7 @@ def eventually(find, what, seconds=120):
 
 
 def fetch(url):
-    """The body of a page on loopback, or None if there is no good answer."""
+    """The body of a test server's page, or None if there is no good answer."""
     with suppress(OSError):
         return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30).read()
 
@@ -66,9 +66,9 @@ def fetch(url):
 class S3:
     """MinIO, which can be killed and started again on the same data. ``env`` lets a process use it."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, address=None):
         assert (SERVERS / "minio").exists(), "run scripts/install-servers.sh first"
-        self.folder, self.address = folder, f"127.0.0.1:{free_ports(1)[0]}"
+        self.folder, self.address = folder, address or f"127.0.0.1:{free_ports(1)[0]}"
         self.secret, self._stack = secrets.token_hex(16), ExitStack()
         self.env = environment(
             folder,
@@ -78,13 +78,15 @@ class S3:
             AWS_DEFAULT_REGION="us-east-1",
         )
         self.options = {"endpoint_url": f"http://{self.address}", "key": "tester", "secret": self.secret}
+        offline = dict.fromkeys(["MINIO_UPDATE", "MINIO_BROWSER", "MINIO_CALLHOME_ENABLE"], "off")
+        self.settings = {"MINIO_ROOT_USER": "tester", "MINIO_ROOT_PASSWORD": self.secret, **offline}
+        self.command = ["minio", "server", "data", "--address", self.address, "--certs-dir", "certs"]
+        self.health = f"http://{self.address}/minio/health/cluster"
 
     def start(self):
-        offline = dict.fromkeys(["MINIO_UPDATE", "MINIO_BROWSER", "MINIO_CALLHOME_ENABLE"], "off")
-        env = environment(self.folder, MINIO_ROOT_USER="tester", MINIO_ROOT_PASSWORD=self.secret, **offline)
-        command = ["minio", "server", "data", "--address", self.address, "--certs-dir", "certs"]
-        self._process = self._stack.enter_context(running(command, self.folder / "s3.log", env))
-        eventually(lambda: fetch(f"http://{self.address}/minio/health/cluster") is not None, "S3")
+        env = environment(self.folder, **self.settings)
+        self._process = self._stack.enter_context(running(self.command, self.folder / "s3.log", env))
+        eventually(lambda: fetch(self.health) is not None, "S3")
 
     def kill(self):
         self._process.kill()
