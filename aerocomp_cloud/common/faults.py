@@ -48,11 +48,8 @@ def web_status(error: BaseException | None) -> int | None:
     """The status with which a plain web server refused a request. fsspec raises its own errors from it."""
     if error is None or isinstance(error, InputError):
         return None
-    return (
-        getattr(error, "status", None)
-        if _is_one_of(error, {"ClientResponseError"})
-        else web_status(error.__cause__)
-    )
+    is_answer = _is_one_of(error, {"ClientResponseError"})
+    return getattr(error, "status", None) if is_answer else web_status(error.__cause__)
 
 
 def _behind(error: BaseException) -> BaseException | None:

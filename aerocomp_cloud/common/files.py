@@ -66,16 +66,14 @@ def filesystem(url: Location, **options: Any) -> tuple[AbstractFileSystem, str]:
         options = {"get_client": web_session, **options}
     try:
         if protocol == "ftp":
-            return FtpArchive(**FtpArchive._get_kwargs_from_urls(url) | options), FtpArchive._strip_protocol(
-                url
-            )
-        fs, path = fsspec.core.url_to_fs(url, **options)
+            options = FtpArchive._get_kwargs_from_urls(url) | options
+            return FtpArchive(**options), FtpArchive._strip_protocol(url)
+        return fsspec.core.url_to_fs(url, **options)
     except ImportError as error:
         advice = f"pip install 'aerocomp-cloud[{_EXTRAS[protocol]}]'" if protocol in _EXTRAS else error
         raise InputError(f"{url}: {protocol}:// needs another package: {advice}") from None
     except ValueError as error:
         raise InputError(f"{url}: {error}") from None
-    return fs, path
 
 
 def absolute(url: Location) -> str:
@@ -121,14 +119,14 @@ def expand(url: Location) -> list[str]:
         if fs.isdir(path):
             paths = _visible_files(fs, path)
         elif is_pattern:
-            matches = fs.glob(path, detail=True)
-            if is_web:  # Such links only sort a page, or point into it.
-                matches = {name: info for name, info in matches.items() if not re.search(r"/[?#]", name)}
-            paths = [
-                name for name, info in matches.items() if info["type"] != "directory" and name[-1] != "/"
-            ]
-            for name, info in matches.items():
-                paths += _visible_files(fs, name) if info["type"] == "directory" else []
+            paths = []
+            for name, info in fs.glob(path, detail=True).items():
+                if is_web and re.search(r"/[?#]", name):  # Such links only sort a page, or point into it.
+                    continue
+                if info["type"] == "directory":
+                    paths += _visible_files(fs, name)
+                elif not name.endswith("/"):
+                    paths.append(name)
         else:
             fs.info(path)  # Raises the real cause: absent, forbidden or unreachable.
             return [absolute(url)]

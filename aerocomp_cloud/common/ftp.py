@@ -83,9 +83,8 @@ class _Download(AbstractBufferedFile):
                 self._transfer.close()
                 self.fs.ftp.voidcmd("TYPE I")
                 self._transfer.callback(self.fs.hang_up)
-                channel = self._transfer.enter_context(
-                    self.fs.ftp.transfercmd(f"RETR {self.path}", start or None)
-                )
+                channel = self.fs.ftp.transfercmd(f"RETR {self.path}", start or None)
+                self._transfer.enter_context(channel)
                 self._stream = self._transfer.enter_context(channel.makefile("rb"))
             data = self._stream.read(wanted)
         self._at = start + len(data)

@@ -37,10 +37,8 @@ def decode(data: bytes, name: str) -> str:
     import chardet
 
     # Among all of history's encodings, a short table can pass for a mainframe's EBCDIC.
-    encoding = chardet.detect(data, encoding_era=chardet.EncodingEra.MODERN_WEB, max_bytes=MAX_BYTES)[
-        "encoding"
-    ]
-    if not encoding:
+    detected = chardet.detect(data, encoding_era=chardet.EncodingEra.MODERN_WEB, max_bytes=MAX_BYTES)
+    if not (encoding := detected["encoding"]):
         raise InputError(f"{name}: this is not a text file; save a spreadsheet's table as CSV")
     # Files that were joined keep their byte-order marks, and DOS ends a file with a sign of its own.
     text = data.decode(encoding, "replace").replace("\ufeff", "").rstrip("\x1a")
@@ -123,9 +121,7 @@ class Table:
     def take(self, rows: Sequence[int]) -> "Table":
         """Only these rows."""
         columns = {key: list(cells) for key, cells in self.cells.items()}
-        cells: dict[str, Iterable[str | None]] = {
-            key: [one[row] for row in rows] for key, one in columns.items()
-        }
+        cells: dict[str, Any] = {key: [one[row] for row in rows] for key, one in columns.items()}
         return replace(self, cells=cells, lines=[self.lines[row] for row in rows])
 
     def error(self, row: int, column: str, cause: str) -> InputError:
@@ -144,13 +140,12 @@ class Table:
         except ValueError:
             plain = False
         if not plain:
-            known: dict[str, float] = {}
-            for row, cell in enumerate(cells):
-                if cell not in known:
-                    try:
-                        known[cell] = parse_number(cell, self._decimal)
-                    except ValueError as error:
-                        raise self.error(row, column, str(error)) from None
+            known = dict.fromkeys(cells, np.nan)
+            for cell in known:
+                try:
+                    known[cell] = parse_number(cell, self._decimal)
+                except ValueError as error:
+                    raise self.error(cells.index(cell), column, str(error)) from None
             values = np.array([known[cell] for cell in cells], dtype=np.float64)
         if required and np.isnan(values).any():
             raise self.error(int(np.isnan(values).argmax()), column, "the value is missing")
@@ -162,22 +157,18 @@ class Table:
         """A column of dates as UTC. ``clock`` and ``day_of_year`` name further columns, if there are any."""
         from aerocomp_cloud.common.dates import DateError, parse_times  # pandas is slow to import.
 
+        texts, clocks = self.texts(column), self.texts(clock) if clock else None
+        days = self.numbers(day_of_year) if day_of_year else None
         try:
-            return parse_times(
-                self.texts(column),
-                self.texts(clock) if clock else None,
-                self.numbers(day_of_year) if day_of_year else None,
-            ).astype("datetime64[ns]")
+            return parse_times(texts, clocks, days).astype("datetime64[ns]")
         except DateError as error:
             raise self.error(error.row, column, str(error)) from None
 
     def _column(self, column: str) -> Sequence[str]:
         key = column_key(column)
         if key not in self.cells:
-            near = get_close_matches(key, self.cells, n=1)
-            raise InputError(
-                f"{self.name}: no column {column}" + (f" (the nearest is {near[0]})" if near else "")
-            )
+            hint = "".join(f" (the nearest is {near})" for near in get_close_matches(key, self.cells, n=1))
+            raise InputError(f"{self.name}: no column {column}{hint}")
         if key in self.repeated:
             raise InputError(f"{self.name}: more than one column is named {column}")
         cells = list(self.cells[key])
@@ -235,26 +226,11 @@ def parse_table(
     width = max(place for place, key in enumerate(keys) if key) + 1
     places = [place for place, key in enumerate(keys) if key and keep(key)]
     columns, numbers = [_Packed() for _ in places], list[int]()
-    rows = _rows(lines, start + 1, separator, name)
-    heading = {line for line in lines[: start + 1] if line.strip()}
+    rows = _rows(lines, start + 1, separator, width, name)
     while batch := list(islice(rows, max(_BATCH_CELLS // width, 1))):
-        kept = []
-        for number, fields in batch:
-            if lines[number - 1] in heading:  # Files were joined end to end.
-                continue
-            if len(fields) > width and "".join(fields[width:]).strip(_PADDING):
-                hint = "; a decimal comma needs quotes or another separator" * (separator == ",")
-                raise InputError(
-                    f"{name}, line {number}: {len(fields)} fields under {width} column names{hint}"
-                )
-            if len(fields) < width and number == len(lines) and width > 10:
-                raise InputError(
-                    f"{name}, line {number}: the file ends in mid-row; was a download cut short?"
-                )
-            padded: list[str | None] = [*fields, *[None] * (width - len(fields))]
-            kept.append([padded[place] for place in places])
-            numbers.append(number)
-        for column, values in zip(columns, zip(*kept, strict=True), strict=False):
+        numbers += [number for number, _ in batch]
+        kept = [[fields[place] for place in places] for _, fields in batch]
+        for column, values in zip(columns, zip(*kept, strict=True), strict=True):
             column.extend(values)
     if not numbers:
         raise InputError(f"{name}: no rows below the column names on line {start + 1}")
@@ -299,16 +275,23 @@ def _find_header(
     raise InputError(f"{name}: found no line of column names with {expected or ', '.join(wanted)}")
 
 
-def _rows(lines: list[str], start: int, separator: str, name: str) -> Iterator[tuple[int, list[str]]]:
-    """The rows that hold anything, each with its line number."""
+def _rows(lines: list[str], start: int, separator: str, width: int, name: str) -> Iterator[tuple[int, Any]]:
+    """The rows that hold anything, each with its line number, and filled with None to ``width`` fields."""
     reader = _split((line + "\n" for line in lines[start:]), separator)
+    heading = {line for line in lines[:start] if line.strip()}  # It recurs where files were joined.
     number = start + 1
     try:
         for fields in reader:
             if reader.line_num + start == len(lines) and fields and fields[-1].endswith("\n"):
                 raise csv.Error("a quotation mark is never closed")
-            if any(field.strip(_PADDING) for field in fields) and not fields[0].startswith(("# ", "```")):
-                yield number, fields
+            has_text = any(field.strip(_PADDING) for field in fields)
+            if has_text and not fields[0].startswith(("# ", "```")) and lines[number - 1] not in heading:
+                if len(fields) > width and "".join(fields[width:]).strip(_PADDING):
+                    hint = "; a decimal comma needs quotes or another separator" * (separator == ",")
+                    raise csv.Error(f"{len(fields)} fields under {width} column names{hint}")
+                if len(fields) < width and number == len(lines) and width > 10:
+                    raise csv.Error("the file ends in mid-row; was a download cut short?")
+                yield number, fields + [None] * (width - len(fields))
             number = start + reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{name}, line {number}: {error}") from None

@@ -77,10 +77,8 @@ def _coordinate(pixels: Observations, name: str) -> Float64:
 def load_field(quantity: str, source: float | str | None) -> Field:
     """A quantity as a recipe gives it: None for the built-in climatology, a number, or a file."""
     if source is None and quantity == "ozone":
-        tables = gas_tables()
-        return Climatology(
-            {"month": np.arange(1, 13), "lat": tables["ozone_latitude"]}, tables["ozone_dobson"]
-        )
+        axes = {"month": np.arange(1, 13), "lat": gas_tables()["ozone_latitude"]}
+        return Climatology(axes, gas_tables()["ozone_dobson"])
     if source is None and quantity == "water_vapour":
         seasons = np.array([_VAPOUR_IN_JANUARY, _VAPOUR_IN_JANUARY[::-1]])
         at_sea_level = Climatology({"month": np.array([1, 7]), "lat": np.array(_VAPOUR_LATITUDES)}, seasons)
@@ -106,9 +104,8 @@ def _from_table(url: str, quantity: str, wanted: Quantity) -> Climatology:
             axes[axis], index = np.unique(places, return_inverse=True)
             indices.append(index)
     shape = tuple(len(axis) for axis in axes.values())
-    if np.prod(shape, dtype=float) != len(table) or len(set(zip(*indices, strict=True))) < len(table) * bool(
-        axes
-    ):
+    has_repeats = axes and len(set(zip(*indices, strict=True))) < len(table)
+    if math.prod(shape) != len(table) or has_repeats:
         over = ", ".join(axes) or "month, time, lat or lon (found none)"
         raise InputError(
             f"{table.name}: {len(table)} rows do not make a full grid, each point once, over {over}"

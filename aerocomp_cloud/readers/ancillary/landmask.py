@@ -14,14 +14,15 @@ _POINTS_PER_CELL = 36
 
 
 @cache
-def _land_points() -> NDArray[np.uint8]:
-    """(lat, lon), from the south pole and the date line."""
-    with (files(__package__) / "data/land.npz").open("rb") as stream:
-        return np.load(stream)["land_points"]
+def _globe(name: str) -> NDArray[Any]:
+    """A shipped map (lat, lon), from the south pole and the date line."""
+    with (files(__package__) / f"data/{name}.npz").open("rb") as stream:
+        return np.load(stream)["land_points" if name == "land" else "metres"]
 
 
-def look_up(globe: NDArray[Any], lat: ArrayLike, lon: ArrayLike) -> NDArray[Any]:
-    """The cells that hold the given points, of a map (lat, lon) from the south pole and the date line."""
+def look_up(name: str, lat: ArrayLike, lon: ArrayLike) -> NDArray[Any]:
+    """The cells of a shipped map that hold the given points."""
+    globe = _globe(name)
     per_degree = len(globe) / 180
     row = np.floor((np.asarray(lat, np.float64) + 90) * per_degree).astype(np.intp)
     column = np.floor((np.asarray(lon, np.float64) + 180) * per_degree).astype(np.intp)
@@ -30,13 +31,13 @@ def look_up(globe: NDArray[Any], lat: ArrayLike, lon: ArrayLike) -> NDArray[Any]
 
 def land_fraction(lat: ArrayLike, lon: ArrayLike) -> Float32:
     """The share of land, 0 to 1, in the cells that hold the given points."""
-    return look_up(_land_points(), lat, lon) / np.float32(_POINTS_PER_CELL)
+    return look_up("land", lat, lon) / np.float32(_POINTS_PER_CELL)
 
 
 @cache
 def land_grid(step: int = 5) -> tuple[Float64, Float64, Float32]:
     """Latitudes, longitudes and land fraction (lat, lon), in cells of ``step`` times 0.05 degrees."""
-    points = _land_points()
+    points = _globe("land")
     strips = points.reshape(-1, step, points.shape[1]).sum(1, np.uint32)
     fraction = strips.reshape(len(strips), -1, step).sum(2) / (_POINTS_PER_CELL * step**2)
     lat, lon = ((np.arange(size) + 0.5 - size / 2) * step / _CELLS_PER_DEGREE for size in fraction.shape)
