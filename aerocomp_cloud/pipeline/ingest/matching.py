@@ -93,14 +93,9 @@ class Matcher:
         ):
             return False
         own = kept_pieces(held)[held.pieces["source"] == number]
-        return all(
-            np.array_equal(ours[name], theirs[name], equal_nan=True)
-            for ours, theirs in zip(
-                self._staged(entry, held.schema), self._read(own, [], held.schema), strict=True
-            )
-            for name in ours
-            if name in held.root
-        )
+        batches = zip(self._staged(entry, held.schema), self._read(own, [], held.schema), strict=True)
+        pairs = ((ours[name], theirs[name]) for ours, theirs in batches for name in ours if name in held.root)
+        return all(np.array_equal(ours, theirs, equal_nan=True) for ours, theirs in pairs)
 
     def _share_a_cell(self, entry: Entry, number: int) -> bool:
         own = self.held.pieces["source"] == number
@@ -131,9 +126,6 @@ def _time(text: str) -> np.datetime64:
 
 def _span(entry: Entry, one: Found) -> tuple[np.datetime64, np.datetime64]:
     """From the headers too, since a new version may have no clear pixel where the old one had."""
-    times = [
-        one.granule.start,
-        one.granule.end,
-        *(_time(entry[key]) for key in ("start", "end") if key in entry),
-    ]
+    times = [one.granule.start, one.granule.end]
+    times += [_time(entry[key]) for key in ("start", "end") if key in entry]
     return min(times).astype("M8[s]"), max(times).astype("M8[s]")

@@ -36,7 +36,7 @@ def mend_observations(l1: L1, given: list[Found], ledger: Ledger, runner: Runner
 
     work, wanted = staging_folder(ledger, recipe), [found[name] for name in names if name in found]
     usable = [entry for entry in stage_all(wanted, recipe, work, runner) if "reason" not in entry]
-    staged = {entry["places"]: entry for entry in admit(usable, l1.instrument, None, work, [], {})}
+    staged = {entry["places"]: entry for entry in admit(usable, l1.instrument, None, work).fresh}
     if all(entry["places"] in staged for entry in needed):
         parts, pieces = staged_rows([staged[entry["places"]] for entry in needed])
         own = {source: pieces[pieces["source"] == number] for number, source in enumerate(sources)}

@@ -112,7 +112,8 @@ def plan_ingest(
         base = _without(held, kin.replaced | missing)
         replaced, dropped = (_losses(held, lost) for lost in (kin.replaced, missing))
     instrument = run_instrument(usable, base, widen=request.overwrite)
-    fresh = admit(usable, instrument, base, work, set_aside, skipped)
+    fresh, unfit, repeats = admit(usable, instrument, base, work)
+    set_aside, skipped = set_aside + unfit, skipped | repeats
     if held:
         _refuse_unfit_successors(held, kin, {entry["stamp"] for entry in fresh} | skipped.keys(), set_aside)
     if request.strict and set_aside:

@@ -66,9 +66,8 @@ class Ingest:
         request = Request([], set_aside, other_settings=self._is_made_otherwise(held), **allowed)  # type: ignore[arg-type]
         settled = settled_stamps(request, held, self.ledger["ingest"])
         unchanged = unchanged_files(files, settled) if settled else {}
-        by_stamp = recognise_all(
-            [url for url in files if url not in unchanged], self.recipe, self.runner, set_aside
-        )
+        unknown = [url for url in files if url not in unchanged]
+        by_stamp = recognise_all(unknown, self.recipe, self.runner, set_aside)
         found = list((by_stamp | {one.stamp: one for one in described(inputs)}).values())
         self.tried = {redact(url) for url in files} | {one.granule.name for one in found}
         self.own_input = any(isinstance(one, str) and output.is_same(Folder(one)) for one in inputs)
@@ -167,11 +166,8 @@ class Ingest:
         if plan.base or plan.fresh:
             earlier = self.ledger["ingest"] if plan.base else {}
             # What an earlier command set aside stays in the record, unless it was absent or was tried again.
-            kept = [
-                one
-                for one in earlier.get("set_aside", [])
-                if "stamp" in one and one["name"] not in self.tried
-            ]
+            kept = [one for one in earlier.get("set_aside", []) if "stamp" in one]
+            kept = [one for one in kept if one["name"] not in self.tried]
             self.ledger.update(
                 "ingest",
                 set_aside=kept + sorted(plan.set_aside, key=lambda entry: entry["name"]),
@@ -191,10 +187,8 @@ class Ingest:
         granules += [{k: v for k, v in one.items() if k not in ("parts", "instrument")} for one in plan.fresh]
         # What is left of a granule has no places, and its digest is that of the whole.
         contents = [one["content"] if one["places"] else [one["content"], one["pixels"]] for one in granules]
-        digest, files = (
-            fingerprint(fingerprint(self.settings), contents),
-            self.settings.get("content_of_files"),
-        )
+        digest = fingerprint(fingerprint(self.settings), contents)
+        files = self.settings.get("content_of_files")
         attrs = store_attrs("l1", f"Clean observations of {instrument.name}", self.recipe.record(), digest)
         attrs |= {
             "status": "complete",
@@ -208,9 +202,8 @@ class Ingest:
         }
         attrs = {key: value for key, value in attrs.items() if value is not None}
         rows = Rows(np.concatenate([kept_pieces(base), pieces]) if base else pieces, parts, self.work, base)
-        assemble(
-            self.store, l1_schema(instrument, attrs["views"]), attrs, rows, self.runner, granules=granules
-        )
+        schema = l1_schema(instrument, attrs["views"])
+        assemble(self.store, schema, attrs, rows, self.runner, granules=granules)
 
 
 def _leading_batches(found: list[Found]) -> Iterator[list[Found]]:

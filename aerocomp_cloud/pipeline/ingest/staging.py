@@ -64,9 +64,8 @@ def stage_all(wanted: list[Found], recipe: Recipe, work: Work, runner: Runner) -
             if marker and all(parts.get(part.name) == size for part, size in parts_of(marker)):
                 done.add(marker["stamp"])
                 yield marker
-    waiting = sorted(
-        (one for one in wanted if one.stamp not in done), key=lambda one: -(one.granule.pixels or 0)
-    )
+    waiting = [one for one in wanted if one.stamp not in done]
+    waiting.sort(key=lambda one: -(one.granule.pixels or 0))
     results = runner.map(
         partial(stage, recipe.ingest, recipe.region, recipe.period.span, work),
         waiting,
@@ -83,6 +82,5 @@ def stage_all(wanted: list[Found], recipe: Recipe, work: Work, runner: Runner) -
         else:
             yield compact(result)
     if failures:
-        raise RunError(
-            listed("ingest failed, through no fault of the files; repeat the command to resume", failures)
-        )
+        heading = "ingest failed, through no fault of the files; repeat the command to resume"
+        raise RunError(listed(heading, failures))

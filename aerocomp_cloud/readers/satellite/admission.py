@@ -1,25 +1,33 @@
 """Which staged granules make up one table of observations, and in what order."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aerocomp_cloud.common.observations import Instrument
 from aerocomp_cloud.readers.satellite.instruments import PARASOL, fits_into
-from aerocomp_cloud.readers.satellite.overlaps import Overlap, find_overlaps, sharing_time
+from aerocomp_cloud.readers.satellite.overlaps import find_overlaps, sharing_time
 from aerocomp_cloud.readers.satellite.versions import is_newer
 from aerocomp_cloud.store.objects.work import Work
 from aerocomp_cloud.store.tables.l1 import L1, l1_schema, parse_instrument
-from aerocomp_cloud.store.tables.staging import Part, in_row_order, staged_pieces
+from aerocomp_cloud.store.tables.staging import Part, in_row_order, kept_pieces, staged_pieces
 
 Entry = dict[str, Any]
 """A granule's marker, or a note of why it was left out."""
 _MOST_COMPARED = 100_000
 """Larger granules with the very same places are judged by their checksums, without being read again."""
+
+
+class Admitted(NamedTuple):
+    fresh: list[Entry]
+    set_aside: list[Entry]
+    skipped: dict[str, Entry]
+    """By stamp: the granules that are sound, but add nothing."""
 
 
 def listed(heading: str, entries: list[Entry]) -> str:
@@ -38,13 +46,11 @@ def compact(marker: Any) -> Any:
 def parts_of(marker: Entry) -> Iterator[tuple[Part, int]]:
     """A granule's staged objects and their sizes."""
     for number, part in enumerate(marker["parts"]):
-        instrument, views = parse_instrument(marker["instrument"]), part["views"]
-        record = l1_schema(instrument, views).record
+        instrument = parse_instrument(marker["instrument"])
+        record = l1_schema(instrument, part["views"]).record
         name = part.get("name", f"{marker['stamp']}-{number}")
-        yield (
-            Part(name, 0, record, wavelengths=instrument.wavelengths_nm),
-            int(part["pieces"][2].sum()) * record.itemsize,
-        )
+        size = int(part["pieces"][2].sum()) * record.itemsize
+        yield Part(name, 0, record, wavelengths=instrument.wavelengths_nm), size
 
 
 def run_instrument(staged: list[Entry], base: L1 | None = None, widen: bool = False) -> Instrument:
@@ -68,14 +74,7 @@ def run_instrument(staged: list[Entry], base: L1 | None = None, widen: bool = Fa
     return chosen
 
 
-def admit(
-    staged: list[Entry],
-    instrument: Instrument,
-    base: L1 | None,
-    work: Work,
-    set_aside: list[Entry],
-    skipped: dict[str, Entry],
-) -> list[Entry]:
+def admit(staged: list[Entry], instrument: Instrument, base: L1 | None, work: Work) -> Admitted:
     """The staged granules that are new and fit the store, in an order that no order of arrival changes.
 
     A pixel that several hold goes to the store, or else to the newest version, or else to the largest
@@ -86,7 +85,7 @@ def admit(
     stored = base.granules if base else []
     by_place = {entry["places"]: entry for entry in stored}
     by_product = {entry.get("product", ""): entry for entry in stored}
-    fresh = []
+    fresh, set_aside, skipped = [], [], {}
     for entry in staged:
         twin = by_place.get(entry.get("places"))
         rival = by_product.get(entry.get("product"), entry)
@@ -103,23 +102,19 @@ def admit(
         elif twin and entry["pixels"] > _MOST_COMPARED:
             set_aside.append(_note(entry, _disagreement(entry, twin, "with other values")))
         elif not fits_into(own := parse_instrument(entry["instrument"]), instrument):
-            reason = (
-                f"is from {_instrument_name(own)}, but the run's instrument is {_instrument_name(instrument)}"
-            )
+            reason = f"is from {_described(own)}, but the run's instrument is {_described(instrument)}"
             if fits_into(instrument, own):
-                reason += (
-                    "; --overwrite adds its bands to the run" if base else "; ingest.bands chooses bands"
-                )
+                advice = "--overwrite adds its bands to the run" if base else "ingest.bands chooses bands"
+                reason += f"; {advice}"
             set_aside.append(_note(entry, reason))
         else:
             if not fits_into(instrument, own):
-                entry["warnings"].append(
-                    f"has only {_instrument_name(own)}; the run's other values are empty"
-                )
+                entry["warnings"].append(f"has only {_described(own)}; the run's other values are empty")
             by_place.setdefault(entry["places"], entry)
             by_product.setdefault(entry.get("product", ""), entry)
             fresh.append(entry)
-    return sorted(_without_overlaps(fresh, instrument, base, work, set_aside, skipped), key=_arrival)
+    fresh, versions, repeats = _without_overlaps(fresh, instrument, base, work)
+    return Admitted(sorted(fresh, key=_arrival), set_aside + versions, skipped | repeats)
 
 
 def _arrival(entry: Entry) -> tuple[str, str, str]:
@@ -145,22 +140,24 @@ def _disagreement(entry: Entry, kept: Entry, how: str) -> str:
     return f"holds the same pixels as {kept['name']}, {how}{versions}"
 
 
-def _without_overlaps(
-    fresh: list[Entry],
-    instrument: Instrument,
-    base: L1 | None,
-    work: Work,
-    set_aside: list[Entry],
-    skipped: dict[str, Entry],
-) -> list[Entry]:
+def _without_overlaps(fresh: list[Entry], instrument: Instrument, base: L1 | None, work: Work) -> Admitted:
     """Each granule loses the pixels that an earlier one holds. Another version of one is set aside whole."""
     granules = [*(base.granules if base else []), *fresh]
     first = len(granules) - len(fresh)
-    overlaps, first_parts = _overlaps(granules, first, instrument, base, work)
-    lost: set[int] = set()
+    spans = np.array([(entry["start"][:-1], entry["end"][:-1]) for entry in granules], "datetime64[s]")
+    suspects = np.flatnonzero(sharing_time(spans.astype(np.int64).reshape(-1, 2)))
+    if not len(numbers := suspects[suspects >= first]):
+        return Admitted(fresh, [], {})
+    parts, pieces = staged_rows([granules[number] for number in numbers])
+    first_parts = list(accumulate((len(granules[number]["parts"]) for number in numbers), initial=0))
+    pieces["source"] = numbers[pieces["source"]]
+    if base:
+        pieces = np.concatenate([pieces, kept_pieces(base)[np.isin(base.pieces["source"], suspects)]])
+    overlaps = find_overlaps(pieces, parts, work, instrument, most_views(fresh, base), base)
+    lost, set_aside, skipped = set[int](), [], {}
     for number in sorted(overlaps):
         entry = granules[number]
-        live = {other: overlap for other, overlap in overlaps[number].items() if other not in lost}
+        live = {other: overlaps[number][other] for other in sorted(overlaps[number].keys() - lost)}
         if not live:
             continue
         rows = np.unique(np.concatenate([rows for overlap in live.values() for rows in overlap.rows]), axis=0)
@@ -179,29 +176,10 @@ def _without_overlaps(
                 reason = f"{_disagreement(entry, kept, how)}; the pixels that both hold were left out of it"
                 entry["conflicts"] = [_note(entry, reason)]
                 entry["warnings"].append(reason)
-            _drop_rows(entry, rows - (first_parts[number], 0), work)
-    return [entry for number, entry in enumerate(fresh, first) if number not in lost]
-
-
-def _overlaps(
-    granules: list[Entry], first: int, instrument: Instrument, base: L1 | None, work: Work
-) -> tuple[dict[int, dict[int, Overlap]], dict[int, int]]:
-    """What each staged granule, from ``first`` on, repeats of each before it; and its first part's number."""
-    spans = np.array([(entry["start"][:-1], entry["end"][:-1]) for entry in granules], "datetime64[s]")
-    suspects = np.flatnonzero(sharing_time(spans.astype(np.int64).reshape(-1, 2)))
-    overlaps: dict[int, dict[int, Overlap]] = defaultdict(dict)
-    parts: list[Part] = []
-    lists, first_parts = [], {}
-    for number in suspects[suspects >= first].tolist():
-        first_parts[number] = len(parts)
-        lists += _pieces_of(granules[number], number, parts)
-    if lists:
-        schema = l1_schema(instrument, most_views(granules[first:], base))
-        held = np.flatnonzero(np.isin(base.pieces["source"], suspects) if base else [])
-        found = find_overlaps(np.concatenate(lists), parts, work, schema, instrument, base, held)
-        for (number, other), overlap in sorted(found.items()):
-            overlaps[number][other] = overlap
-    return overlaps, first_parts
+            _drop_rows(entry, rows - (first_parts[numbers.searchsorted(number)], 0), work)
+    return Admitted(
+        [one for number, one in enumerate(fresh, first) if number not in lost], set_aside, skipped
+    )
 
 
 def _drop_rows(entry: Entry, rows: NDArray[np.int64], work: Work) -> None:
@@ -219,28 +197,21 @@ def _drop_rows(entry: Entry, rows: NDArray[np.int64], work: Work) -> None:
     entry["screened"]["duplicate"] = entry["screened"].get("duplicate", 0) + len(rows)
 
 
-def _instrument_name(instrument: Instrument) -> str:
+def _described(instrument: Instrument) -> str:
     bands = ", ".join(f"{band:g}" for band in instrument.wavelengths_nm)
     return f"{instrument.name} ({bands} nm; {sum(instrument.polarised)} polarised)"
 
 
 def staged_rows(fresh: list[Entry], first: int = 0) -> tuple[list[Part], NDArray[np.void]]:
     """The parts of granules numbered from ``first``, and their pieces in row order."""
-    parts: list[Part] = []
-    lists = [one for number, entry in enumerate(fresh, first) for one in _pieces_of(entry, number, parts)]
+    parts, lists = list[Part](), []
+    for source, entry in enumerate(fresh, first):
+        for told, (part, _) in zip(entry["parts"], parts_of(entry), strict=True):
+            lists.append(staged_pieces(told["pieces"], len(parts), source))
+            parts.append(replace(part, name=f"rows/{part.name}"))
     return parts, in_row_order(lists)
 
 
 def most_views(fresh: list[Entry], base: L1 | None = None) -> int:
-    return max(
-        [base.attrs["views"] if base else 0, *(part["views"] for one in fresh for part in one["parts"])]
-    )
-
-
-def _pieces_of(entry: Entry, source: int, parts: list[Part]) -> list[NDArray[np.void]]:
-    """The pieces of each of a granule's parts, which are added to ``parts``."""
-    lists = []
-    for told, (part, _) in zip(entry["parts"], parts_of(entry), strict=True):
-        lists.append(staged_pieces(told["pieces"], len(parts), source))
-        parts.append(replace(part, name=f"rows/{part.name}"))
-    return lists
+    staged = (part["views"] for entry in fresh for part in entry["parts"])
+    return max([base.attrs["views"] if base else 0, *staged])

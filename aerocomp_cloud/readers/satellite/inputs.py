@@ -104,13 +104,15 @@ def ingest_in_memory(
     recognised = [*described(inputs), *recognise(settings, files)]
     set_aside += [{"reason": one} for one in recognised if isinstance(one, str)]
     found = {one.stamp: one for one in recognised if isinstance(one, Found)}
-    work, skipped = Work(f"memory://aerocomp-{uuid4().hex}"), dict[str, Entry]()
+    work = Work(f"memory://aerocomp-{uuid4().hex}")
     try:
         staged = [compact(stage(settings, region, span, work, one)) for one in found.values()]
         set_aside += [entry for entry in staged if "reason" in entry]
         usable = [entry for entry in staged if "reason" not in entry]
         instrument = run_instrument(usable)
-        if not (fresh := admit(usable, instrument, None, work, set_aside, skipped)):
+        fresh, unfit, skipped = admit(usable, instrument, None, work)
+        set_aside += unfit
+        if not fresh:
             raise InputError(listed("no usable input", [*set_aside, *skipped.values()]))
         schema = l1_schema(instrument, most_views(fresh))
         parts, pieces = staged_rows(fresh)

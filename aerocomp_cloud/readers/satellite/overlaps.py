@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from aerocomp_cloud.common.arrays import Float64, Int64, Mask
 from aerocomp_cloud.common.observations import Instrument, Observations
 from aerocomp_cloud.store.objects.work import Work
-from aerocomp_cloud.store.tables.l1 import L1, unpack
-from aerocomp_cloud.store.tables.staging import Part, gather_all, kept_pieces
-from aerocomp_cloud.store.tables.table import Schema, expand_runs, piece_keys
+from aerocomp_cloud.store.tables.l1 import L1, l1_schema, unpack
+from aerocomp_cloud.store.tables.staging import EARLIER, Part, gather_all
+from aerocomp_cloud.store.tables.table import expand_runs, piece_keys
 
 SAME_PASS_SECONDS = 180
 """Formats differ in which of a pixel's views gives its time."""
@@ -54,55 +54,43 @@ def find_overlaps(
     pieces: NDArray[np.void],
     parts: list[Part],
     work: Work,
-    schema: Schema,
     instrument: Instrument,
+    views: int,
     base: L1 | None,
-    held: Int64,
-) -> dict[tuple[int, int], Overlap]:
-    """By (source, source that it repeats), for staged ``pieces`` and the ``held`` pieces of ``base``.
+) -> dict[int, dict[int, Overlap]]:
+    """By source, and by the source that it repeats, for staged pieces followed by some of ``base``.
 
     Staged sources are numbered after the store's, and a pixel belongs to the lowest number.
     """
-    stored = kept_pieces(base)[held] if base else pieces[:0]
-    keys, sources = (
-        np.concatenate([column(pieces), column(stored)])
-        for column in (lambda some: piece_keys(some["block"], some["day"]), lambda some: some["source"])
-    )
-    found: dict[tuple[int, int], Overlap] = defaultdict(Overlap)
-    counts = np.concatenate([pieces["count"], stored["count"]])
-    for batch in _contested(keys, sources, counts, _BATCH_BYTES // schema.record.itemsize):
-        ours, theirs = pieces[batch[batch < len(pieces)]], stored[batch[batch >= len(pieces)] - len(pieces)]
-        if not len(ours):
+    found: dict[int, dict[int, Overlap]] = defaultdict(lambda: defaultdict(Overlap))
+    schema = l1_schema(instrument, views)
+    for both in _contested(pieces, _BATCH_BYTES // schema.record.itemsize):
+        if not len(ours := both[both["part"] != EARLIER]):
             continue
-        both = np.concatenate([ours, theirs])
         pixels = unpack(gather_all(work, both, parts, schema, base), instrument)
         source = np.repeat(both["source"], both["count"])
-        place = np.column_stack(
-            [np.repeat(ours["part"], ours["count"]), expand_runs(ours["row"], ours["count"])]
-        )
-        later, earlier = _same_pixels(pixels, source, len(place))
+        part, row = np.repeat(ours["part"], ours["count"]), expand_runs(ours["row"], ours["count"])
+        later, earlier = _same_pixels(pixels, source, len(row))
         differs, difference = _compare(pixels, later, earlier)
-        pairs, which = np.unique(
-            np.column_stack([source[later], source[earlier]]), axis=0, return_inverse=True
-        )
+        pairs, which = np.unique(source[np.column_stack([later, earlier])], axis=0, return_inverse=True)
         for number, (one, other) in enumerate(pairs.tolist()):
-            overlap, these = found[one, other], which.ravel() == number
-            overlap.rows.append(place[later[these]])
+            overlap, these = found[one][other], which.ravel() == number
+            overlap.rows.append(np.column_stack([part[later[these]], row[later[these]]]))
             overlap.differing += len(np.unique(later[these & differs]))
             overlap.largest = max(overlap.largest, float(difference[these].max()))
     return found
 
 
-def _contested(keys: Int64, sources: Int64, counts: Int64, size: int) -> Iterator[NDArray[np.intp]]:
+def _contested(pieces: NDArray[np.void], size: int) -> Iterator[NDArray[np.void]]:
     """The pieces whose key several sources have, in batches of whole keys and about ``size`` rows."""
-    distinct, holders = np.unique(
-        np.unique(np.column_stack([keys, sources]), axis=0)[:, 0], return_counts=True
-    )
+    keys, counts = piece_keys(pieces["block"], pieces["day"]), pieces["count"]
+    held = np.unique(np.column_stack([keys, pieces["source"]]), axis=0)
+    distinct, holders = np.unique(held[:, 0], return_counts=True)
     chosen = np.flatnonzero(np.isin(keys, distinct[holders > 1]))
     chosen = chosen[np.argsort(keys[chosen], kind="stable")]
     before = np.cumsum(counts[chosen], dtype=np.int64) - counts[chosen]
     batch = before[np.searchsorted(keys[chosen], keys[chosen])] // max(size, 1)
-    yield from map(np.sort, np.split(chosen, np.flatnonzero(np.diff(batch)) + 1))
+    return (pieces[np.sort(some)] for some in np.split(chosen, np.flatnonzero(np.diff(batch)) + 1))
 
 
 def _same_pixels(pixels: Observations, source: Int64, staged: int) -> tuple[Int64, Int64]:
@@ -119,13 +107,11 @@ def _same_pixels(pixels: Observations, source: Int64, staged: int) -> tuple[Int6
     # One may be the other with fewer decimals.
     unit = np.full(len(points), _SAME_DEGREES)
     for step in (1e-3, _COARSEST_DEGREES):
-        unit[(np.abs(points[:, :2] / step - np.rint(points[:, :2] / step)) < 1e-5 / step).all(1)] = (
-            0.95 * step
-        )
+        is_round = np.abs(points[:, :2] / step - np.rint(points[:, :2] / step)) < 1e-5 / step
+        unit[is_round.all(1)] = 0.95 * step
     reach = np.where(unit[later] == unit[earlier], _SAME_DEGREES, np.maximum(unit[later], unit[earlier]))
-    same = (np.abs(points[later, :2] - points[earlier, :2]).max(1) <= reach) & (
-        source[earlier] < source[later]
-    )
+    is_near = np.abs(points[later, :2] - points[earlier, :2]).max(1) <= reach
+    same = is_near & (source[earlier] < source[later])
     return later[same], earlier[same]
 
 
