@@ -1,5 +1,8 @@
 """The errors that reach users without a traceback. Their messages never hold a credential."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from aerocomp_cloud.common.redaction import conceal
 
 
@@ -18,3 +21,14 @@ class BusyServerError(InputError):
 
 class RunError(ConcealingError, RuntimeError):
     """Work that failed although its input was sound, such as tiles that kept failing."""
+
+
+@contextmanager
+def naming(place: str, *others: str) -> Iterator[None]:
+    """Start an `InputError`'s message with the place, unless it starts with that or one of the others."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith((place, *others)):
+            raise
+        raise type(error)(f"{place}: {error}") from None

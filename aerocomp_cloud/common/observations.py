@@ -1,6 +1,6 @@
 """Clean measurements, as readers deliver them and the inversion takes them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -70,19 +70,21 @@ class Observations:
         """The pixels that a mask, slice or index array selects."""
         return replace(self, **{f.name: getattr(self, f.name)[index] for f in fields(self)[1:]})
 
+    def map_views(self, change: Callable[[NDArray[np.float32]], Any]) -> Self:
+        """With a function applied to each of the ``VIEW_FIELDS``."""
+        return replace(self, **{name: change(getattr(self, name)) for name in VIEW_FIELDS})
+
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         """Join tables of one instrument, padding to the largest number of views."""
         views = max(part.i.shape[2] for part in parts)
-        joined: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts]) for name in PIXEL_FIELDS
-        }
+        joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in PIXEL_FIELDS}
         for name in VIEW_FIELDS:
-            joined[name] = np.concatenate([_pad_views(getattr(part, name), views) for part in parts])
+            joined[name] = np.concatenate([pad_views(getattr(part, name), views) for part in parts])
         return cls(parts[0].instrument, **joined)
 
 
-def _pad_views(values: NDArray[np.float32], views: int) -> NDArray[np.float32]:
+def pad_views(values: NDArray[np.float32], views: int) -> NDArray[np.float32]:
     if values.shape[2] == views:
         return values
     return np.pad(values, ((0, 0), (0, 0), (0, views - values.shape[2])), constant_values=np.nan)
@@ -90,6 +92,5 @@ def _pad_views(values: NDArray[np.float32], views: int) -> NDArray[np.float32]:
 
 def standard_pressure(altitude_m: ArrayLike) -> NDArray[np.float32]:
     """Pressure in hPa in the troposphere of the US Standard Atmosphere 1976."""
-    return (SEA_LEVEL_HPA * (1 - 2.25577e-5 * np.asarray(altitude_m, np.float64)) ** 5.25588).astype(
-        np.float32
-    )
+    share = (1 - 2.25577e-5 * np.asarray(altitude_m, np.float64)) ** 5.25588
+    return (SEA_LEVEL_HPA * share).astype(np.float32)

@@ -18,6 +18,7 @@ import aerocomp_cloud
 from aerocomp_cloud import InputError
 from aerocomp_cloud.readers.satellite.granules import describe, list_files, read_all, read_granule
 from aerocomp_cloud.readers.satellite.instruments import PARASOL
+from aerocomp_cloud.readers.satellite.model import Reading
 from aerocomp_cloud.readers.satellite.settings import IngestSettings
 from tests.readers.specimens import PRODUCT, RAW, STORED_I, cnes_pair, icare_file, pixel, view
 
@@ -119,8 +120,8 @@ def test_date_line(make, tmp_path):
     block = read_all(path)
     assert block.screened == {"cloud": 1, "near_cloud": 1}
     np.testing.assert_allclose(block.observations.lon, [-179.857, 179.914], atol=1e-3)
-    blocks = list(read_granule(describe(path), bbox=(179.9, 0, -179.9, 20)))
-    assert np.concatenate([b.observations.lon for b in blocks]).round(2).tolist() == [179.91]
+    blocks = read_granule(describe(path), Reading(IngestSettings(), bbox=(179.9, 0, -179.9, 20)))
+    assert np.concatenate([block.lon for block in blocks]).round(2).tolist() == [179.91]
 
 
 def test_midnight_and_period(tmp_path):
@@ -130,9 +131,9 @@ def test_midnight_and_period(tmp_path):
     assert seen.time.astype(str).tolist() == ["2008-12-31T23:50:20", "2009-01-01T00:03:40"]
     assert seen.overpass[0] == seen.overpass[1]
     for year, kept in (("2009", 1), ("2010", 0)):
-        blocks = list(read_granule(describe(path), period=(np.datetime64(year, "s"), None)))
-        assert sum(len(b.observations) for b in blocks) == kept
-        assert sum(b.screened.get("outside_period", 0) for b in blocks) == 2 - kept
+        reading = Reading(IngestSettings(), period=(np.datetime64(year, "s"), None))
+        assert sum(map(len, read_granule(describe(path), reading))) == kept
+        assert reading.screened["outside_period"] == 2 - kept
 
 
 def test_cloud_buffer_reaches_across_blocks(tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Float64
-from aerocomp_cloud.common.errors import InputError
+from aerocomp_cloud.common.errors import InputError, naming
 from aerocomp_cloud.common.parameter import Parameter
 from aerocomp_cloud.inversion.products.averaging import SPECIES
 from aerocomp_cloud.inversion.settings import PriorFile, RetrievalSettings
@@ -34,10 +34,8 @@ def read_prior_maps(settings: AnyRecipe) -> tuple[AnyRecipe, dict[str, PriorMap]
     unknowns, maps = {one.name: one for one in parameters(settings)}, {}
     changes = dict(settings.inversion.parameters)
     for name, source in settings.inversion.prior_files().items():
-        try:
+        with naming(f"inversion.parameters.{name}.prior"):
             maps[name] = _read(source, unknowns[name], settings)
-        except InputError as error:
-            raise InputError(f"inversion.parameters.{name}.prior: {error}") from None
         pinned = source.model_copy(update={"content": maps[name].digest()})
         changes[name] = changes[name].model_copy(update={"prior": pinned})
     inversion = settings.inversion.model_copy(update={"parameters": changes})
@@ -79,6 +77,5 @@ def _from_masses(grids: Grids, name: str, settings: RetrievalSettings) -> Field:
         masses = our_species({key: field.layers[step].read().ravel() for key, field in fields.items()})
         return convert(masses)[name].reshape(first.layers[step].cells.shape)
 
-    return replace(
-        first, layers=[replace(one, read=partial(read, at)) for at, one in enumerate(first.layers)]
-    )
+    layers = [replace(one, read=partial(read, step)) for step, one in enumerate(first.layers)]
+    return replace(first, layers=layers)

@@ -1,20 +1,18 @@
 """From a user's files to clean observations, whatever the format."""
 
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module
 from importlib.metadata import entry_points
 
 from aerocomp_cloud.common import files
-from aerocomp_cloud.common.errors import InputError
+from aerocomp_cloud.common.errors import InputError, naming
 from aerocomp_cloud.common.observations import Observations
-from aerocomp_cloud.geo.extent import Box, Span
 from aerocomp_cloud.readers.satellite.cleaning.cleaner import Cleaner, select
 from aerocomp_cloud.readers.satellite.formats.saved import SavedReader
 from aerocomp_cloud.readers.satellite.instruments import configured
-from aerocomp_cloud.readers.satellite.model import HEAD_BYTES, Block, Granule, Reader, Reading, blank
+from aerocomp_cloud.readers.satellite.model import HEAD_BYTES, Granule, Reader, Reading, blank
 from aerocomp_cloud.readers.satellite.settings import IngestSettings
 
 ENTRY_POINTS = "aerocomp_cloud.readers"
@@ -66,53 +64,40 @@ def describe(url: files.Location, settings: IngestSettings | None = None) -> Gra
     readers, faults = _readers()
     for reader in readers:
         if granule := reader.describe(url, head, settings):
-            try:
+            with naming(name):
                 return replace(granule, instrument=configured(granule.instrument, settings))
-            except InputError as error:
-                raise InputError(f"{name}: {error}") from None
     formats = ", ".join(known for reader in readers for known in reader.formats)
     raise InputError(f"{name}: unknown format; it is none of {formats}{''.join(faults)}")
 
 
-def read_granule(
-    granule: Granule,
-    settings: IngestSettings | None = None,
-    bbox: Box | None = None,
-    period: Span | None = None,
-) -> Iterator[Block]:
-    """A granule's clean observations, in blocks of bounded size. The last block is empty.
+def read_granule(granule: Granule, reading: Reading) -> Iterator[Observations]:
+    """A granule's clean observations, in blocks of bounded size. ``reading`` collects what was noticed.
 
     Damage may show only after some blocks have been delivered; they must then be discarded.
     """
     reader = next((reader for reader in _readers()[0] if granule.format in reader.formats), None)
     if reader is None:
         raise InputError(f"{granule.name}: no reader for the format {granule.format} is installed here")
-    reading = Reading(settings or IngestSettings(), bbox)
-    start, end = period or (None, None)
+    start, end = reading.period or (None, None)
     if (start is not None and granule.end < start) or (end is not None and granule.start >= end):
         reading.count("outside_period", granule.pixels)
-    else:
-        try:
-            blocks = reader.read(granule, reading)
-            is_clean = isinstance(reader, SavedReader)
-            steps = (
-                select(blocks, reading, period)
-                if is_clean
-                else Cleaner(reader, reading, period).clean(blocks)
-            )
-            for observations in steps:
-                if len(observations):
-                    screened, reading.screened = dict(reading.screened), Counter()
-                    yield Block(observations, screened, [])
-        except InputError as error:
-            named = str(error).startswith(tuple(map(files.redact, granule.urls)))
-            raise (error if named else type(error)(f"{granule.name}: {error}")) from None
-    yield Block(blank(granule.instrument, 0, 1), dict(reading.screened), list(reading.warnings.values()))
+        return
+    with naming(granule.name, *map(files.redact, granule.urls)):
+        blocks = reader.read(granule, reading)
+        is_clean = isinstance(reader, SavedReader)
+        cleaned = select(blocks, reading) if is_clean else Cleaner(reader, reading).clean(blocks)
+        yield from filter(len, cleaned)
 
 
-def read_all(url: files.Location, settings: IngestSettings | None = None) -> Block:
-    """The whole of a small granule as one block."""
-    blocks = list(read_granule(describe(url, settings), settings))
-    screened = sum((Counter(block.screened) for block in blocks), Counter())
-    warnings = [warning for block in blocks for warning in block.warnings]
-    return Block(Observations.concatenate([block.observations for block in blocks]), dict(screened), warnings)
+@dataclass(frozen=True)
+class Whole:
+    observations: Observations
+    screened: dict[str, int]
+    warnings: list[str]
+
+
+def read_all(url: files.Location, settings: IngestSettings | None = None) -> Whole:
+    """The clean observations of a small granule, with the pixels left out (by reason) and the warnings."""
+    granule, reading = describe(url, settings), Reading(settings or IngestSettings())
+    pixels = Observations.concatenate([*read_granule(granule, reading), blank(granule.instrument, 0, 1)])
+    return Whole(pixels, dict(reading.screened), list(reading.warnings.values()))

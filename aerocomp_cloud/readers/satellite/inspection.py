@@ -1,13 +1,12 @@
 """What a granule is and holds."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.readers.satellite.granules import describe, read_granule
-from aerocomp_cloud.readers.satellite.model import Granule
+from aerocomp_cloud.readers.satellite.model import Granule, Reading
 from aerocomp_cloud.readers.satellite.settings import IngestSettings
 
 
@@ -58,25 +57,20 @@ def inspect_granule(
         "pixels": granule.pixels,
         **granule.details,
     }
-    return summary if headers_only else summary | _contents(granule, settings)
+    return summary if headers_only else summary | _contents(granule, Reading(settings or IngestSettings()))
 
 
-def _contents(granule: Granule, settings: IngestSettings | None) -> dict[str, Any]:
-    screened: Counter[str] = Counter()
-    warnings: list[str] = []
+def _contents(granule: Granule, reading: Reading) -> dict[str, Any]:
     overpasses: set[int] = set()
     views = np.zeros(len(granule.instrument.wavelengths_nm), np.int64)
     usable, land, extremes, meridians = 0, 0.0, [], []
-    for block in read_granule(granule, settings):
-        screened.update(block.screened)
-        warnings += block.warnings
-        if len(pixels := block.observations):
-            usable += len(pixels)
-            land += float(pixels.land_fraction.sum())
-            overpasses.update(np.unique(pixels.overpass).tolist())
-            views = np.maximum(views, np.isfinite(pixels.i).sum(2).max(0))
-            extremes += [pixels.lat.min(), pixels.lat.max()]
-            meridians.append(np.unique(pixels.lon.round(2)))
+    for pixels in read_granule(granule, reading):
+        usable += len(pixels)
+        land += float(pixels.land_fraction.sum())
+        overpasses.update(np.unique(pixels.overpass).tolist())
+        views = np.maximum(views, np.isfinite(pixels.i).sum(2).max(0))
+        extremes += [pixels.lat.min(), pixels.lat.max()]
+        meridians.append(np.unique(pixels.lon.round(2)))
     found: dict[str, Any] = {"usable_pixels": usable, "overpasses": len(overpasses)}
     if usable:
         lon = np.unique(np.concatenate(meridians))
@@ -85,4 +79,4 @@ def _contents(granule: Granule, settings: IngestSettings | None) -> dict[str, An
         box = (lon[(last + 1) % len(lon)], min(extremes), lon[last], max(extremes))
         found |= {"bbox": [round(float(edge), 2) for edge in box], "most_views": views.tolist()}
         found["land_fraction"] = round(land / usable, 3)
-    return found | {"screened": dict(screened), "warnings": warnings}
+    return found | {"screened": dict(reading.screened), "warnings": list(reading.warnings.values())}

@@ -1,6 +1,5 @@
 """The work of ingest, on a worker or in memory: recognise files, and stage a granule's clean observations."""
 
-from collections import Counter
 from collections.abc import Container, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -17,8 +16,9 @@ from aerocomp_cloud.common.memory import reuse_freed_memory
 from aerocomp_cloud.common.servers import connection_limit
 from aerocomp_cloud.geo.extent import Box, Span
 from aerocomp_cloud.geo.sectors import place_codes
+from aerocomp_cloud.readers.satellite.admission import Entry
 from aerocomp_cloud.readers.satellite.granules import describe, read_granule
-from aerocomp_cloud.readers.satellite.model import Granule
+from aerocomp_cloud.readers.satellite.model import Granule, Reading
 from aerocomp_cloud.readers.satellite.settings import IngestSettings
 from aerocomp_cloud.readers.satellite.versions import version_of
 from aerocomp_cloud.store.objects.checksums import checksum, fingerprint
@@ -102,24 +102,18 @@ def unchanged_files(urls: Sequence[str], stamps: Container[str]) -> dict[str, st
 
 
 def clean_records(
-    granule: Granule, settings: IngestSettings, region: Box | None, span: Span, summary: dict[str, Any]
+    granule: Granule, settings: IngestSettings, region: Box | None, span: Span, summary: Entry
 ) -> Iterator[NDArray[np.void]]:
     """A granule's packed observations, a few thousand at a time. Its tallies are added to ``summary``."""
-    screened: Counter[str] = Counter()
-    warnings: dict[str, None] = {}
+    reading = Reading(settings, region, span)
     with _blaming(granule.name):
-        for block in read_granule(granule, settings, bbox=region, period=span):
-            screened.update({reason: int(count) for reason, count in block.screened.items() if count})
-            warnings |= dict.fromkeys(block.warnings)
-            if len(block.observations):
-                summary["instrument"] = instrument_text(block.observations.instrument)
-                yield pack(block.observations)
-    summary |= {"screened": dict(screened), "warnings": list(warnings)[:20]}
+        for pixels in read_granule(granule, reading):
+            summary["instrument"] = instrument_text(pixels.instrument)
+            yield pack(pixels)
+    summary |= {"screened": dict(reading.screened), "warnings": list(reading.warnings.values())[:20]}
 
 
-def stage(
-    settings: IngestSettings, region: Box | None, span: Span, work: Work, found: Found
-) -> dict[str, Any]:
+def stage(settings: IngestSettings, region: Box | None, span: Span, work: Work, found: Found) -> Entry:
     """Stage a granule in parts, and then its marker, which is returned. A bad granule gives ``reason``."""
     try:
         with keeping_downloads():
@@ -130,13 +124,10 @@ def stage(
     return marker
 
 
-def _stage_parts(
-    settings: IngestSettings, region: Box | None, span: Span, work: Work, found: Found
-) -> dict[str, Any]:
+def _stage_parts(settings: IngestSettings, region: Box | None, span: Span, work: Work, found: Found) -> Entry:
     reuse_freed_memory()
     granule = found.granule
-    marker: dict[str, Any] = {"name": granule.name, "stamp": found.stamp, "format": granule.format}
-    marker |= version_of(granule)
+    marker = {"name": granule.name, "stamp": found.stamp, "format": granule.format, **version_of(granule)}
     if simulated := granule.details.get("simulated"):
         marker["simulated"] = simulated if isinstance(simulated, str) else "yes"
     parts: list[dict[str, Any]] = []

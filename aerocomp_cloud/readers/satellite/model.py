@@ -1,4 +1,4 @@
-"""What a reader is, what it hands over, and what the pipeline gets in the end."""
+"""What a reader is, and what it hands over."""
 
 import hashlib
 from abc import ABC, abstractmethod
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from aerocomp_cloud.common.arrays import Float32, Int64, Mask
 from aerocomp_cloud.common.files import redact
 from aerocomp_cloud.common.observations import Instrument, Observations
-from aerocomp_cloud.geo.extent import Box
+from aerocomp_cloud.geo.extent import Box, Span, inside
 from aerocomp_cloud.readers.satellite.settings import IngestSettings
 
 CLEAR, UNDETERMINED, CLOUDY = 0, 50, 100
@@ -49,15 +49,6 @@ class Granule:
 
 
 @dataclass(frozen=True)
-class Block:
-    """Clean observations, with the pixels left out (by reason) and the warnings since the previous block."""
-
-    observations: Observations
-    screened: dict[str, int]
-    warnings: list[str]
-
-
-@dataclass(frozen=True)
 class Measurements:
     """Pixels as a reader finds them, in our units and azimuth convention but unscreened and with gas in.
 
@@ -80,6 +71,7 @@ class Reading:
 
     settings: IngestSettings
     bbox: Box | None = None
+    period: Span | None = None
     screened: Counter[str] = field(default_factory=Counter)
     warnings: dict[str, str] = field(default_factory=dict)
 
@@ -91,22 +83,29 @@ class Reading:
         """Only the first warning of each kind is kept."""
         self.warnings.setdefault(kind, message)
 
-    def inside(self, lat: NDArray[Any], lon: NDArray[Any], margin: float = 0.0) -> Mask:
-        """Whether points lie in the box, widened by ``margin`` degrees of arc."""
+    def note(self, message: str) -> None:
+        """A warning that is a kind of its own."""
+        self.warn(message, message)
+
+    def drop(self, keep: Mask, reason: str, mask: Mask) -> None:
+        """Take pixels out of ``keep``, so that each is counted under the first reason that applies to it."""
+        self.count(reason, np.count_nonzero(mask & keep))
+        keep &= ~mask
+
+    def drop_outside(self, keep: Mask, pixels: Observations) -> None:
+        self.drop(keep, "outside_region", ~inside(pixels.lat, pixels.lon, pixels.time, self.bbox, None))
+        self.drop(keep, "outside_period", ~inside(pixels.lat, pixels.lon, pixels.time, None, self.period))
+
+    def worth_decoding(self, lat: NDArray[Any], lon: NDArray[Any]) -> Mask:
+        """The pixels in the box, or near enough for their clouds to matter. The others are counted."""
         if self.bbox is None:
             return np.ones(lat.shape, bool)
         west, south, east, north = self.bbox
         width = east - west if east >= west else east - west + 360
+        margin = (self.settings.screening.cloud_buffer + 2) / 18
         slack = margin / np.maximum(np.cos(np.radians(np.minimum(np.abs(lat) + margin, 90))), 1e-9)
-        return (
-            (lat >= south - margin)
-            & (lat <= north + margin)
-            & ((lon - west + slack) % 360 <= width + 2 * slack)
-        )
-
-    def worth_decoding(self, lat: NDArray[Any], lon: NDArray[Any]) -> Mask:
-        """The pixels in the box, or near enough for their clouds to matter. The others are counted."""
-        near = self.inside(lat, lon, margin=(self.settings.screening.cloud_buffer + 2) / 18)
+        near = (lat >= south - margin) & (lat <= north + margin)
+        near &= (lon - west + slack) % 360 <= width + 2 * slack
         self.count("outside_region", (~near).sum())
         return near
 

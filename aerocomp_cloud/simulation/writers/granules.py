@@ -14,8 +14,11 @@ from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.observations import Observations
 from aerocomp_cloud.readers.ancillary.landmask import land_fraction
 from aerocomp_cloud.readers.satellite.cleaning.gases import Gases
+from aerocomp_cloud.readers.satellite.formats.sdata import format_sdata
+from aerocomp_cloud.readers.satellite.formats.views_csv import format_csv
 from aerocomp_cloud.readers.satellite.model import SIMULATED
 from aerocomp_cloud.readers.satellite.settings import GasSettings
+from aerocomp_cloud.simulation.writers import pace, parasol
 
 FORMATS = ("parasol-cnes", "parasol-hdf5", "pace-harp2", "pace-spexone", "sdata", "csv")
 _CLOUD_REFLECTANCE = 0.7
@@ -38,14 +41,11 @@ def write_granules(
         raise InputError("there are no pixels to write")
     mask = np.zeros(len(observations), bool) if cloudy is None else np.asarray(cloudy, bool)
     pixels = _under_clouds(observations, mask)
-    if format == "csv" or format.startswith("pace"):
+    is_pace = format.startswith("pace")
+    if format == "csv" or is_pace:
         transmittance = 1 / Gases(GasSettings()).gain(pixels)
         pixels = replace(pixels, **{name: getattr(pixels, name) * transmittance for name in "iqu"})
-
-    if (
-        format.startswith("pace")
-        and (abs(pixels.land_fraction - land_fraction(pixels.lat, pixels.lon)) > 0.5).any()
-    ):
+    if is_pace and (abs(pixels.land_fraction - land_fraction(pixels.lat, pixels.lon)) > 0.5).any():
         _log.warning(
             "PACE granules hold no land fraction, and these pixels' differs from the built-in mask; "
             "simulate the surface 'earth', or run them with ingest.land_fraction"
@@ -71,25 +71,20 @@ def _under_clouds(pixels: Observations, cloudy: Mask) -> Observations:
 
 
 def _write(pixels: Observations, cloudy: Mask, format: str, folder: Path) -> None:
-    stem = f"{pixels.instrument.name.lower()}-{pixels.time.min().item():%Y%m%dT%H%M%S}"
+    start = f"{pixels.time.min().item():%Y%m%dT%H%M%S}"
+    stem = f"{pixels.instrument.name.lower()}-{start}"
     if format == "sdata":
-        from aerocomp_cloud.readers.satellite.formats.sdata import format_sdata
-
         (folder / f"{stem}.sdat").write_text(format_sdata(pixels, cloudy, SIMULATED))
     elif format == "csv":
         _write_csv(pixels, folder, stem)
     elif format.startswith("pace"):
-        from aerocomp_cloud.simulation.writers.pace import pace_name, write_pace
-
-        name = pace_name(format.removeprefix("pace-"), pixels.time.min())
-        write_pace(str(_unused(folder / name)), pixels, spectral=format == "pace-spexone")
+        name = f"PACE_{format.removeprefix('pace-').upper()}.{start}.L1C.5km.nc"
+        pace.write_pace(str(_unused(folder / name)), pixels, spectral=format == "pace-spexone")
     else:
         _write_parasol(pixels, cloudy, format, folder)
 
 
 def _write_csv(pixels: Observations, folder: Path, stem: str) -> None:
-    from aerocomp_cloud.readers.satellite.formats.views_csv import format_csv
-
     # A view takes one row, or up to one for each band where the bands' angles differ.
     rows, columns = format_csv(pixels.take(slice(0, 1))).count("\n"), 11 + 5 * pixels.i.shape[1]
     size = max(_CSV_CELLS // (rows * columns), 1)
@@ -99,8 +94,6 @@ def _write_csv(pixels: Observations, folder: Path, stem: str) -> None:
 
 
 def _write_parasol(pixels: Observations, cloudy: Mask, format: str, folder: Path) -> None:
-    from aerocomp_cloud.simulation.writers import parasol
-
     start = parasol.orbit_start(pixels.time)
     records = parasol.encode(pixels, cloudy, start)
     if format == "parasol-hdf5":

@@ -19,10 +19,6 @@ _B, _P = "intensity_bands_per_view", "polarization_bands_per_view"
 _FILL = -32767
 
 
-def pace_name(instrument: str, time: np.datetime64) -> str:
-    return f"PACE_{instrument.upper()}.{time.astype('datetime64[s]').item():%Y%m%dT%H%M%S}.L1C.5km.nc"
-
-
 def _solar_flux(wavelength_nm: NDArray[Any]) -> Float32:
     """W m-2 um-1 of a 5772 K sun. The reader divides by whatever is written, so a black body serves."""
     microns = wavelength_nm / 1000
@@ -69,11 +65,9 @@ def write_pace(path: str, pixels: Observations, spectral: bool) -> None:
             name: str, dims: tuple[str, ...], values: Any, units: str, dtype: str = "f4", scale: float = 0
         ) -> None:
             if dims[:2] == (_Y, _X):
-                values, listed = (
-                    np.full((y.max() + 1, x.max() + 1, *values.shape[1:]), np.nan, np.float32),
-                    values,
-                )
-                values[y, x] = listed
+                bins = np.full((y.max() + 1, x.max() + 1, *values.shape[1:]), np.nan, np.float32)
+                bins[y, x] = values
+                values = bins
             values = np.rint(values / (scale or 1)) if dtype == "i2" else values
             chunks = (min(len(values), 16), *values.shape[1:])
             counts = np.nan_to_num(values, nan=_FILL).astype(dtype)

@@ -1,7 +1,6 @@
 """Writers of PARASOL's archive formats, for simulated scenes."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import IO, Any
 
 import h5py
@@ -10,27 +9,22 @@ from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Mask
 from aerocomp_cloud.common.errors import InputError
-from aerocomp_cloud.common.observations import VIEW_FIELDS, Observations
+from aerocomp_cloud.common.observations import VIEW_FIELDS, Observations, pad_views
 from aerocomp_cloud.geo import grid
 from aerocomp_cloud.geo.sun import sun_position
 from aerocomp_cloud.readers.satellite.cleaning.gases import Gases, air_mass, band_absorption, continuum_910
 from aerocomp_cloud.readers.satellite.cleaning.oxygen import band_ratio
 from aerocomp_cloud.readers.satellite.cleaning.screening import thin_views
 from aerocomp_cloud.readers.satellite.formats import cnes, icare, parasol
-from aerocomp_cloud.readers.satellite.formats.parasol import (
-    CHANNELS,
-    INTENSITIES,
-    SEQUENCE_SECONDS,
-    SEQUENCES,
-    VIEWS,
-)
+from aerocomp_cloud.readers.satellite.formats.parasol import CHANNELS, INTENSITIES, SEQUENCES, STEPS, VIEWS
 from aerocomp_cloud.readers.satellite.instruments import PARASOL
 from aerocomp_cloud.readers.satellite.model import CLEAR, CLOUDY, SIMULATED
 from aerocomp_cloud.readers.satellite.settings import GasSettings
 
-_LEAD = np.timedelta64(round(VIEWS // 2 * SEQUENCE_SECONDS), "s")
+_LEAD = np.timedelta64(round(VIEWS // 2 * parasol.SEQUENCE_SECONDS), "s")
 _SAME_VIEW_DEGREES = 2.5
 _CHUNK = (36, 72)
+_DATASETS = icare.DATASETS | {"line": (icare.PLACE, "row_number"), "column": (icare.PLACE, "column_number")}
 
 
 def orbit_start(time: NDArray[np.datetime64]) -> np.datetime64:
@@ -57,9 +51,8 @@ def encode(pixels: Observations, cloudy: Mask, start: np.datetime64) -> NDArray[
         for stokes in "iqu":
             channels[stokes.upper() + name[1:]] = getattr(pixels, stokes)[:, band] * transmittance[:, band]
     path = air_mass(pixels.sza[:, 4], pixels.vza[:, 4]) * gases.water_vapour(pixels)[:, None]
-    channels["I910NP"] = continuum_910(pixels.i[:, 4], pixels.i[:, 5]) * np.exp(
-        -band_absorption(910).vapour_depth(path)
-    )
+    vapour_depth = band_absorption(910).vapour_depth(path)
+    channels["I910NP"] = continuum_910(pixels.i[:, 4], pixels.i[:, 5]) * np.exp(-vapour_depth)
     # Only the ratio of the oxygen bands is read, so the wide one needs no more than a likely level.
     ratio = band_ratio(pixels.oxygen_pressure[:, None], air_mass(pixels.sza[:, 3], pixels.vza[:, 3]))
     channels["I765NP"] = (pixels.i[:, 3] + pixels.i[:, 4]) / 2 + 0 * ratio
@@ -72,25 +65,22 @@ def encode(pixels: Observations, cloudy: Mask, start: np.datetime64) -> NDArray[
     records["altitude"] = np.rint(pixels.altitude)
     records["land"] = np.where(pixels.land_fraction >= 1, 100, np.where(pixels.land_fraction > 0, 50, 0))
     records["cloud"] = np.where(cloudy, CLOUDY, CLEAR)
-    records["solar_azimuth"] = (
-        np.rint(sun_position(pixels.time, pixels.lat, pixels.lon)[1] / parasol.SOLAR_AZIMUTH_STEP) % 254
-    )
+    solar_azimuth = sun_position(pixels.time, pixels.lat, pixels.lon)[1]
+    records["solar_azimuth"] = np.rint(solar_azimuth / parasol.SOLAR_AZIMUTH_STEP) % 254
     records["views"] = np.where(used, np.arange(1, VIEWS + 1), 0).max(1)
-    middle = np.rint((pixels.time - start) / np.timedelta64(1, "s") / SEQUENCE_SECONDS) + 1
+    middle = np.rint((pixels.time - start) / np.timedelta64(1, "s") / parasol.SEQUENCE_SECONDS) + 1
     if middle.max() > SEQUENCES:
-        raise InputError(
-            f"a PARASOL pass lasts at most {SEQUENCES * SEQUENCE_SECONDS:.0f} s, and this is longer"
-        )
+        longest = SEQUENCES * parasol.SEQUENCE_SECONDS
+        raise InputError(f"a PARASOL pass lasts at most {longest:.0f} s, and this is longer")
     view = records["view"]
     sequence = (middle - records["views"] // 2)[:, None] + np.arange(VIEWS)
     view["sequence"] = np.where(np.arange(VIEWS) < records["views"][:, None], sequence.clip(1, SEQUENCES), 0)
     _encode_angles(pixels, view)
-    view["channels"] = cnes.DUMMY
     for name in CHANNELS:
         counts = np.rint(channels[name] / parasol.RADIANCE_STEP)
         counts = np.where(np.abs(counts) >= -cnes.DUMMY, -cnes.DUMMY, counts)
-        view["channels"][..., CHANNELS.index(name)] = np.nan_to_num(counts, nan=cnes.DUMMY)
-    return records[np.lexsort((column, row))]
+        view[name] = np.nan_to_num(counts, nan=cnes.DUMMY)
+    return records.take(np.lexsort((column, row)))
 
 
 def _directions(pixels: Observations) -> NDArray[Any]:
@@ -103,11 +93,7 @@ def _in_common_slots(pixels: Observations) -> Observations:
     """16 slots, with each view in the same slot in every band, also where a band has dropped one."""
     if pixels.i.shape[2] > VIEWS:
         pixels = thin_views(pixels, VIEWS)
-    room = ((0, 0), (0, 0), (0, VIEWS - pixels.i.shape[2]))
-    padded: dict[str, Any] = {
-        n: np.pad(getattr(pixels, n), room, constant_values=np.nan) for n in VIEW_FIELDS
-    }
-    pixels = replace(pixels, **padded)
+    pixels = pixels.map_views(lambda values: pad_views(values, VIEWS).copy())
     direction = _directions(pixels)
     fullest = direction[np.arange(len(pixels)), np.isfinite(direction).sum(2).argmax(1)]
     for pixel, band in np.argwhere((np.abs(direction - fullest[:, None]) > _SAME_VIEW_DEGREES).any(2)):
@@ -130,16 +116,13 @@ def _encode_angles(pixels: Observations, view: NDArray[Any]) -> None:
     position = parasol.WHEEL_POSITIONS[:, None] * seen
     centre = position.sum(1) / count
     offset = (position - centre[:, None]) * seen
-    slope = (offset * direction).sum(1) / np.maximum((offset**2).sum(1), 1e-6) / parasol.SHIFT_STEP
-    view["shift_cos"], view["shift_sin"] = (
-        np.rint(part).clip(-126, 126) for part in (slope.real, slope.imag)
-    )
-    base = (
-        direction.sum(1) / count - centre * (view["shift_cos"] + 1j * view["shift_sin"]) * parasol.SHIFT_STEP
-    )
-    view["vza"] = np.rint(np.abs(base) / parasol.ZENITH_STEP)
-    view["raa"] = np.rint(np.angle(base, deg=True) % 360 / parasol.AZIMUTH_STEP)
-    view["sza"] = np.rint(np.where(seen, pixels.sza, 0).sum(1) / count / parasol.ZENITH_STEP)
+    step = STEPS["shift_cos"]
+    slope = (offset * direction).sum(1) / np.maximum((offset**2).sum(1), 1e-6) / step
+    view["shift_cos"], view["shift_sin"] = np.rint([slope.real, slope.imag]).clip(-126, 126)
+    base = direction.sum(1) / count - centre * (view["shift_cos"] + 1j * view["shift_sin"]) * step
+    view["vza"] = np.rint(np.abs(base) / STEPS["vza"])
+    view["raa"] = np.rint(np.angle(base, deg=True) % 360 / STEPS["raa"])
+    view["sza"] = np.rint(np.where(seen, pixels.sza, 0).sum(1) / count / STEPS["sza"])
 
 
 def _descriptor(name: str) -> bytearray:
@@ -197,43 +180,27 @@ def write_icare(path: str, blocks: Iterable[NDArray[Any]], start: np.datetime64)
             records = records[records["views"] > 0]
             rows, columns = records["line"].astype(np.intp) - 1, records["column"].astype(np.intp) - 1
             windows = icare.covering_windows(rows, columns) if len(rows) else []
-            for group, name, values in _icare_fields(records):
-                dataset = file.get(f"{group}/{name}") or _create(file, group, name, values)
+            for name, values in _icare_fields(records).items():
+                dataset = file.get("/".join(_DATASETS[name])) or _create(file, name, values)
                 for box, members, within in windows:
                     window = dataset[box]
                     window[within] = values[members]
                     dataset[box] = window
 
 
-def _icare_fields(records: NDArray[Any]) -> list[tuple[str, str, NDArray[Any]]]:
-    view = records["view"]
-    lat, lon = grid.cell_centre(records["line"] - 1, records["column"] - 1)
-    angles = {"thetas": "sza", "thetav": "vza", "phi": "raa", "sequence_number": "sequence"}
-    angles |= dict(zip(icare.SHIFTS, ("shift_cos", "shift_sin"), strict=True))
-    place = {
-        "surface_altitude": "altitude",
-        "land_sea_flag": "land",
-        "row_number": "line",
-        "column_number": "column",
-    }
-    pixel = {"Nviews": "views", "cloud_indicator": "cloud", "phis": "solar_azimuth"}
-    return [
-        *((icare.DIRECTIONAL, name, view["channels"][..., k]) for k, name in enumerate(CHANNELS)),
-        *((icare.DIRECTIONAL, name, view[field]) for name, field in angles.items()),
-        *((icare.PIXELS, name, records[field]) for name, field in pixel.items()),
-        *((icare.PLACE, name, records[field]) for name, field in place.items()),
-        (icare.PLACE, "Latitude", lat.astype(np.float32)),
-        (icare.PLACE, "Longitude", lon.astype(np.float32)),
-        (icare.QUALITY, "Quality_Flags_01", (records["quality"] & 7).astype(np.uint8)),
-    ]
+def _icare_fields(records: NDArray[Any]) -> parasol.Records:
+    lat, lon = np.array(grid.cell_centre(records["line"] - 1, records["column"] - 1), np.float32)
+    fields = {name: part[name] for part in (records, records["view"]) for name in part.dtype.names or ()}
+    fields |= {"lat": lat, "lon": lon, "quality": (records["quality"] & 7).astype(np.uint8)}
+    return {name: fields[name] for name in _DATASETS}
 
 
-def _create(file: h5py.File, group: str, name: str, values: NDArray[Any]) -> h5py.Dataset:
+def _create(file: h5py.File, name: str, values: NDArray[Any]) -> h5py.Dataset:
     dtype = values.dtype.newbyteorder("=")
-    unscaled = (1.0, dtype, -999 if dtype.kind == "f" else np.iinfo(dtype).max, None)
-    scale, _, fill, missing = icare.PACKING.get(name, unscaled)
+    unscaled = (1.0, -999 if dtype.kind == "f" else np.iinfo(dtype).max, None)
+    scale, fill, missing = icare.PACKING.get(name, unscaled)
     dataset = file.create_dataset(
-        f"{group}/{name}",
+        "/".join(_DATASETS[name]),
         (*icare.GRID, *values.shape[1:]),
         dtype,
         chunks=(*_CHUNK, *values.shape[1:]),

@@ -3,19 +3,18 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Mask
 from aerocomp_cloud.common.errors import InputError
-from aerocomp_cloud.common.observations import SEA_LEVEL_HPA, VIEW_FIELDS, Observations, standard_pressure
-from aerocomp_cloud.geo.extent import Span, inside
+from aerocomp_cloud.common.observations import SEA_LEVEL_HPA, Observations, standard_pressure
 from aerocomp_cloud.geo.sun import sun_position
 from aerocomp_cloud.readers.ancillary.climatology import load_field
 from aerocomp_cloud.readers.ancillary.heights import ground_height, water_level
 from aerocomp_cloud.readers.ancillary.landmask import land_fraction
-from aerocomp_cloud.readers.satellite.cleaning import plausibility, screening
+from aerocomp_cloud.readers.satellite.cleaning import kernels, plausibility, screening
 from aerocomp_cloud.readers.satellite.cleaning.gases import Gases
 from aerocomp_cloud.readers.satellite.cleaning.screening import CloudMap
 from aerocomp_cloud.readers.satellite.cleaning.stokes import FrameTest, to_meridian
@@ -26,18 +25,6 @@ from aerocomp_cloud.readers.satellite.settings import Frame, IngestSettings
 _PIXELS_PER_ROW = 1500
 _SUN_TOLERANCE_DEGREES = 2.0
 _SAMPLED_BLOCKS = 16
-
-
-class _Verdict:
-    """Leaves pixels out, counting each under the first reason that applies to it."""
-
-    def __init__(self, pixels: int, reading: Reading) -> None:
-        self.keep = np.ones(pixels, bool)
-        self._reading = reading
-
-    def drop(self, reason: str, mask: Mask) -> None:
-        self._reading.count(reason, np.count_nonzero(mask & self.keep))
-        self.keep &= ~mask
 
 
 class _Sample:
@@ -60,8 +47,8 @@ class _Sample:
 class Cleaner:
     """Screens and corrects one granule."""
 
-    def __init__(self, reader: Reader, reading: Reading, period: Span | None) -> None:
-        self._reader, self._reading, self._period = reader, reading, period or (None, None)
+    def __init__(self, reader: Reader, reading: Reading) -> None:
+        self._reader, self._reading = reader, reading
         self._settings = settings = reading.settings
         self._gases = Gases(settings.gases) if self._applies(settings.gases.correct) else None
         self._sea_level = load_field("sea_level_pressure", settings.sea_level_pressure)
@@ -88,80 +75,75 @@ class Cleaner:
             yield self._finish(*waiting.popleft())
         if self._sample.parts:
             self._judge(_with_chosen_bands(Observations.concatenate(self._sample.parts), self._settings))
+        note, impossible, wild = self._reading.note, self._impossible_views, self._wild_views
         if self._reader.swath and (empty := [name for name, seen in self._measured.items() if not seen]):
-            self._reading.warn("empty", f"no values of {', '.join(empty)} were found")
-        if self._impossible_views:
-            message = f"{self._impossible_views} values were left out for an impossible radiance or angle"
-            self._reading.warn("views", message)
-        if self._wild_views:
-            message = f"{self._wild_views} values were left out as wild: far from those of the nearest views"
-            self._reading.warn("wild", message)
+            note(f"no values of {', '.join(empty)} were found")
+        if impossible:
+            note(f"{impossible} values were left out for an impossible radiance or angle")
+        if wild:
+            note(f"{wild} values were left out as wild: far from those of the nearest views")
 
     def _judge(self, sample: Observations) -> None:
         """Refuse what is physically impossible, and warn of what is unlikely."""
         if not self._reader.prepared:
             self._check_sun(sample)
         findings = plausibility.examine(sample)
-        for finding in findings:
-            if finding.impossible and self._settings.screening.impossible == "refuse":
-                raise InputError(
-                    f"{finding.message} (ingest.screening.impossible=warn reads it all the same)"
-                )
-            self._reading.warn(f"unlikely {finding.kind}", finding.message)
-        # With a wrong azimuth another frame fits better than the right one.
-        if all(finding.kind != "azimuth" for finding in findings):
+        for message, impossible, _ in findings:
+            if impossible and self._settings.screening.impossible == "refuse":
+                raise InputError(f"{message} (ingest.screening.impossible=warn reads it all the same)")
+            self._reading.note(message)
+        if not any(finding.hides_frame for finding in findings):
             screening.screen_views(sample, self._settings.screening)
             frames = FrameTest()
             frames.add(sample)
             if complaint := frames.complaint(self._frame):
-                self._reading.warn("frame", complaint)
+                self._reading.note(complaint)
 
     def _screen_and_correct(self, block: Measurements) -> tuple[Observations, Mask]:
-        block = replace(block, observations=_contiguous(block.observations))
-        pixels, limits = block.observations, self._settings.screening
-        verdict = _Verdict(len(pixels), self._reading)
+        # Our own readers deliver these forms already; a plug-in may not.
+        pixels, limits = block.observations.map_views(kernels.contiguous), self._settings.screening
+        pixels = replace(pixels, time=pixels.time.astype("datetime64[s]"))
+        keep = np.ones(len(pixels), bool)
+        drop = partial(self._reading.drop, keep)
         placed = (np.abs(pixels.lat) <= 90) & (np.abs(pixels.lon) <= 360) & ~np.isnat(pixels.time)
-        verdict.drop("invalid", ~placed)
+        drop("invalid", ~placed)
         pixels.lat[~placed] = pixels.lon[~placed] = 0
         pixels.time[~placed] = np.datetime64(0, "s")
         pixels.lon[pixels.lon >= 180] -= 360
         pixels.lon[pixels.lon < -180] += 360
-        verdict.drop("outside_region", ~self._reading.inside(pixels.lat, pixels.lon))
-        start, end = self._period
-        if start is not None:
-            verdict.drop("outside_period", pixels.time < start)
-        if end is not None:
-            verdict.drop("outside_period", pixels.time >= end)
-        verdict.drop("invalid", ~self._complete_surface(pixels))
+        self._reading.drop_outside(keep, pixels)
+        drop("invalid", ~self._complete_surface(pixels))
 
         if self._settings.azimuth_offset:
             pixels.raa[:] += np.where(pixels.raa > 0, -180, 180)
         # Before any test of ours, which wrong units would mislead.
-        self._sample.add(
-            pixels, verdict.keep if block.cloud is None else verdict.keep & (block.cloud != CLOUDY)
-        )
+        self._sample.add(pixels, keep if block.cloud is None else keep & (block.cloud != CLOUDY))
         solar_zenith = screening.highest_solar_zenith(pixels)
         impossible, wild = screening.screen_views(pixels, limits)
         self._impossible_views += impossible
         self._wild_views += wild
-        cloudy, snowy = self._clouds_and_snow(block)
+        cloudy, snowy = self._clouds_and_snow(pixels, block)
         if self._buffer:
             self._clouds.add(pixels.lat[cloudy & placed], pixels.lon[cloudy & placed])
-        verdict.drop("low_sun", solar_zenith > limits.max_solar_zenith)
-        verdict.drop("cloud", cloudy)
+        drop("low_sun", solar_zenith > limits.max_solar_zenith)
+        drop("cloud", cloudy)
         if block.cloud is not None and limits.cloud_mask == "strict":
-            verdict.drop("cloud_undetermined", block.cloud != CLEAR)
-        verdict.drop("snow_or_ice", snowy)
+            drop("cloud_undetermined", block.cloud != CLEAR)
+        drop("snow_or_ice", snowy)
 
         pixels = _with_chosen_bands(pixels, self._settings)
         enough, brightest = screening.enough_views_and_brightest(pixels, limits.min_views)
-        verdict.drop("too_few_views", ~enough)
+        drop("too_few_views", ~enough)
         if limits.impossible == "refuse":
-            verdict.drop("darker_than_air", plausibility.too_dark(pixels, brightest))
+            drop("darker_than_air", plausibility.too_dark(pixels, brightest))
         if not (self._measured and all(self._measured.values())):
-            self._survey(pixels.take(_spread(verdict.keep)))
-        self._correct(pixels, block)
-        return pixels, verdict.keep
+            self._survey(pixels.take(_spread(keep)))
+        to_meridian(self._frame, pixels)
+        if self._gases:
+            gain = self._gases.gain(pixels, block.water_vapour)
+            for values in (pixels.i, pixels.q, pixels.u):
+                values *= gain
+        return pixels, keep
 
     def _survey(self, sample: Observations) -> None:
         """Note which channels hold values: damage can blank a whole variable."""
@@ -178,16 +160,13 @@ class Cleaner:
         altitude, land, pressure = pixels.altitude, pixels.land_fraction, pixels.pressure
         settings = self._settings
         if (unknown := np.isnan(land)).any():
-            given = settings.land_fraction
-            land[unknown] = (
-                land_fraction(pixels.lat[unknown], pixels.lon[unknown]) if given is None else given
-            )
+            lat, lon, given = pixels.lat[unknown], pixels.lon[unknown], settings.land_fraction
+            land[unknown] = land_fraction(lat, lon) if given is None else given
         unknown = np.isnan(altitude)
         if settings.altitude is None and (ashore := unknown & (land > 0)).any():
             altitude[ashore] = ground_height(pixels.lat[ashore], pixels.lon[ashore])
-            self._reading.warn(
-                "altitude",
-                "land without an altitude got that of a coarse built-in map; set ingest.altitude if known",
+            self._reading.note(
+                "land without an altitude got that of a coarse built-in map; set ingest.altitude if known"
             )
         np.fmax(altitude, water_level(pixels.lat, pixels.lon, land), out=altitude)
         if settings.altitude is not None:
@@ -199,56 +178,36 @@ class Cleaner:
 
     def _check_sun(self, sample: Observations) -> None:
         solar_zenith = screening.highest_solar_zenith(sample)
-        errors = np.abs(solar_zenith - sun_position(sample.time, sample.lat, sample.lon)[0])[
-            solar_zenith >= 0
-        ]
+        expected = sun_position(sample.time, sample.lat, sample.lon)[0]
+        errors = np.abs(solar_zenith - expected)[solar_zenith >= 0]
         if len(errors) and (error := np.median(errors)) > _SUN_TOLERANCE_DEGREES:
-            self._reading.warn(
-                "sun",
+            self._reading.note(
                 f"the solar zenith angle is {error:.1f} degrees from the sun's position at that place and "
-                "time; check that times are UTC and that the files belong together",
+                "time; check that times are UTC and that the files belong together"
             )
 
-    def _clouds_and_snow(self, block: Measurements) -> tuple[Mask, Mask]:
-        pixels, limits = block.observations, self._settings.screening
-        cloudy = snowy = np.zeros(len(pixels), bool)
+    def _clouds_and_snow(self, pixels: Observations, block: Measurements) -> tuple[Mask, Mask]:
+        limits = self._settings.screening
         masked = block.cloud is not None and limits.cloud_mask != "ignore"
-        if masked:
-            cloudy = np.asarray(block.cloud) == CLOUDY
-        test_clouds = (
-            not (masked or self._reader.prepared) if limits.cloud_test == "auto" else limits.cloud_test
-        )
+        snowy = np.zeros(len(pixels), bool)
+        cloudy = np.asarray(block.cloud) == CLOUDY if masked else snowy.copy()
+        test_clouds = self._applies(limits.cloud_test) and not (masked and limits.cloud_test == "auto")
         test_snow = self._applies(limits.snow_test)
         if test_clouds and block.variability is not None:
-            cloudy = cloudy | (
-                (pixels.land_fraction == 0) & (block.variability > limits.cloud_variability_sea)
-            )
+            cloudy |= (pixels.land_fraction == 0) & (block.variability > limits.cloud_variability_sea)
         if not (test_clouds or test_snow):
             return cloudy, snowy
         if not (bands := screening.window_bands(pixels.instrument.wavelengths_nm)):
-            self._reading.warn("bands", "not tested for cloud or snow, which needs a blue and a red band")
+            self._reading.note("not tested for cloud or snow, which needs a blue and a red band")
             return cloudy, snowy
         land, sea, snow = limits.cloud_reflectance_land, limits.cloud_reflectance_sea, limits.snow_reflectance
         whiteness = screening.whiteness(pixels, bands, min(land, sea, snow) if test_clouds else snow)
         if test_clouds:
-            cloudy = cloudy | (whiteness > np.where(pixels.land_fraction > 0, land, sea))
+            cloudy |= whiteness > np.where(pixels.land_fraction > 0, land, sea)
         return cloudy, (whiteness > snow) & test_snow
 
-    def _correct(self, pixels: Observations, block: Measurements) -> None:
-        if self._frame != "meridian":
-            pixels.q[:], pixels.u[:] = to_meridian(
-                self._frame, pixels.q, pixels.u, pixels.sza, pixels.vza, pixels.raa
-            )
-        if self._gases:
-            gain = self._gases.gain(pixels, block.water_vapour)
-            for values in (pixels.i, pixels.q, pixels.u):
-                values *= gain
-
     def _finish(self, pixels: Observations, keep: Mask) -> Observations:
-        if self._buffer:
-            near = keep & self._clouds.near(pixels.lat, pixels.lon)
-            self._reading.count("near_cloud", np.count_nonzero(near))
-            keep = keep & ~near
+        self._reading.drop(keep, "near_cloud", self._clouds.near(pixels.lat, pixels.lon))
         if not keep.all():
             pixels = pixels.take(np.flatnonzero(keep))
         limit = self._settings.max_views or pixels.i.shape[2]
@@ -257,30 +216,20 @@ class Cleaner:
         return pixels
 
 
-def select(blocks: Iterable[Measurements], reading: Reading, period: Span | None) -> Iterator[Observations]:
+def select(blocks: Iterable[Measurements], reading: Reading) -> Iterator[Observations]:
     """The recipe's region, period, bands and number of views, of observations that are clean already."""
     for block in blocks:
-        pixels, limit = _with_chosen_bands(block.observations, reading.settings), reading.settings.max_views
-        verdict = _Verdict(len(pixels), reading)
-        verdict.drop("outside_region", ~reading.inside(pixels.lat, pixels.lon))
-        verdict.drop("outside_period", ~inside(pixels.lat, pixels.lon, pixels.time, None, period))
-        pixels = pixels.take(verdict.keep)
+        keep, limit = np.ones(len(block.observations), bool), reading.settings.max_views
+        reading.drop_outside(keep, block.observations)
+        pixels = _with_chosen_bands(block.observations, reading.settings).take(keep)
         yield screening.thin_views(pixels, limit) if limit and limit < pixels.i.shape[2] else pixels
 
 
 def _with_chosen_bands(pixels: Observations, settings: IngestSettings) -> Observations:
     bands = chosen_bands(pixels.instrument, settings)
     if len(bands) < pixels.i.shape[1]:
-        pixels = replace(pixels, **{name: getattr(pixels, name).take(bands, 1) for name in VIEW_FIELDS})
+        pixels = pixels.map_views(lambda values: values.take(bands, 1))
     return replace(pixels, instrument=configured(pixels.instrument, settings))
-
-
-def _contiguous(pixels: Observations) -> Observations:
-    """The form that the kernels need. Our own readers deliver it already; a plug-in may not."""
-    arrays: dict[str, Any] = {
-        name: np.require(getattr(pixels, name), np.float32, ["C", "W"]) for name in VIEW_FIELDS
-    }
-    return replace(pixels, time=pixels.time.astype("datetime64[s]"), **arrays)
 
 
 def _spread(mask: Mask) -> np.ndarray:

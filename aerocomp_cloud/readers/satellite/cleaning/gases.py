@@ -79,9 +79,7 @@ def continuum_910(i865: Float32, i1020: Float32) -> Float32:
 def pooled_depth(absorbed: Float32, continuum: Float32, mass: Float32) -> tuple[Float32, Float32]:
     """A band's slant optical depth and its air mass, over (pixel, view). Views count by their brightness."""
     depth, mean_mass = np.empty((2, len(mass)), np.float32)
-    absorbed, continuum, mass = (
-        np.require(one, np.float32, ["C", "W"]) for one in (absorbed, continuum, mass)
-    )
+    absorbed, continuum, mass = map(kernels.contiguous, (absorbed, continuum, mass))
     kernels.pool_views(absorbed, continuum, mass, depth, mean_mass)
     return depth, mean_mass
 
@@ -123,6 +121,6 @@ class Gases:
         linear = np.einsum("pg,bg->pb", columns, [(b.ozone, b.no2, b.weak_lines) for b in bands])
         root = np.outer(np.sqrt(vapour), [band.strong_lines for band in bands])
         gain, root = (np.repeat(values.astype(np.float32), pixels.i.shape[2]) for values in (linear, root))
-        sza, vza = (np.require(angle, np.float32, ["C", "W"]).ravel() for angle in (pixels.sza, pixels.vza))
+        sza, vza = (kernels.contiguous(angle).ravel() for angle in (pixels.sza, pixels.vza))
         kernels.gas_gain(sza, vza, gain, root)
         return gain.reshape(pixels.i.shape)

@@ -171,3 +171,8 @@ def pool_views(
                 inside, outside, weighted = inside + a, outside + c, weighted + c * m
         depth[row] = np.log(outside / inside) if inside > 0 else _NAN
         mean_mass[row] = weighted / outside if inside > 0 else _NAN
+
+
+def contiguous(values: NDArray[Any]) -> Float32:
+    """The form that the kernels take. It is a copy only if it must be."""
+    return np.require(values, np.float32, ["C", "W"])

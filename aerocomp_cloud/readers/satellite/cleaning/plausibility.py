@@ -6,7 +6,8 @@ Each test takes the median over a sample of pixels, so that no cloud, plume or g
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,12 +43,12 @@ _COSINE_MISSING = (
 )
 
 
-@dataclass(frozen=True)
-class Finding:
-    kind: str
+class Finding(NamedTuple):
     message: str
     impossible: bool = False
     """Rather than unlikely."""
+    hides_frame: bool = False
+    """Whether it makes another frame of Q and U fit better than the right one."""
 
 
 def examine(sample: Observations) -> list[Finding]:
@@ -64,9 +65,8 @@ def too_dark(pixels: Observations, brightest: Floating) -> Mask:
     """Pixels far darker than the air in their first band, whose ``brightest`` view is given."""
     dark, wavelength = np.zeros(len(pixels), bool), pixels.instrument.wavelengths_nm[0]
     # The air's brightest view gives about half its optical depth, so few pixels need a closer look.
-    rows = np.flatnonzero(
-        (brightest > 0) & (brightest < 0.3 * air_depth([wavelength], pixels.pressure)[:, 0])
-    )
+    depth = air_depth([wavelength], pixels.pressure)[:, 0]
+    rows = np.flatnonzero((brightest > 0) & (brightest < 0.3 * depth))
     if len(rows) and _is_window(wavelength):
         some = pixels.take(rows)
         dark[rows] = np.nansum(some.i[:, 0] - _IMPOSSIBLY_DARK * _air(some, 0)[0], axis=1) < 0
@@ -104,9 +104,7 @@ def _typical(values: Floating) -> float:
 def _radians(pixels: Observations) -> Iterator[Finding]:
     widest = [np.nanmax(np.abs(angle + 0 * pixels.i)) for angle in (pixels.sza, pixels.vza, pixels.raa)]
     if 0 < widest[1] < 1.6 and widest[0] < 1.6 and widest[2] < 6.3:
-        yield Finding(
-            "angles", "no zenith angle reaches 1.6, so the angles are in radians, not degrees", True
-        )
+        yield Finding("no zenith angle reaches 1.6, so the angles are in radians, not degrees", True)
 
 
 def _darkness(pixels: Observations) -> Iterator[Finding]:
@@ -119,7 +117,6 @@ def _darkness(pixels: Observations) -> Iterator[Finding]:
         else:
             cause = "check their units and scale factor, the solar flux, and the altitude"
         yield Finding(
-            "dark",
             f"the radiances at {pixels.instrument.wavelengths_nm[band]:g} nm are darker than the air alone "
             f"({typical[band]:.2g} of it); {cause}",
             typical[band] < _IMPOSSIBLY_DARK,
@@ -133,7 +130,6 @@ def _whiteness(pixels: Observations) -> Iterator[Finding]:
             explained = np.nanmedian(np.nanmin(pixels.i[:, band], axis=1)) < _BRIGHT
             cause = _COSINE_MISSING if explained else "they must be pi L / E0: check their units"
             yield Finding(
-                "bright",
                 f"the radiances at {wavelength:g} nm are brighter than white in every view (a reflectance of "
                 f"{darkest:.3g}); {cause}",
                 darkest > _IMPOSSIBLY_BRIGHT,
@@ -165,10 +161,10 @@ def _azimuth(pixels: Observations) -> Iterator[Finding]:
     margin = 2.0 if polarised or np.isfinite(misfits[0]).sum() < 8 else 1.3
     if given > max(margin * turned, 0.15):
         yield Finding(
-            "azimuth",
             f"the relative azimuth looks to be off by 180 degrees: turned, it fits the air's "
             f"{'polarisation' if polarised else 'brightness'} {given / turned:.1f} times better. 0 must be "
             "backscatter; change ingest.azimuth_offset (0 or 180)",
+            hides_frame=True,
         )
 
 
@@ -195,7 +191,6 @@ def _polarisation(pixels: Observations) -> Iterator[Finding]:
     faint, dim = _typical(amount[:, blue] / air), _typical(pixels.i[:, blue] / _air(pixels, blue)[0])
     if dim < _VEILED and faint < _FAINT < faint / _typical(_sun(pixels, blue)):
         yield Finding(
-            "faint",
             f"Q and U at {pixels.instrument.wavelengths_nm[blue]:g} nm are only {faint:.2f} of the air's, "
             f"and I is too low for cloud or dust to hide the air; {_COSINE_TWICE}",
         )
@@ -207,7 +202,6 @@ def _polarisation(pixels: Observations) -> Iterator[Finding]:
     }
     cause = min(causes, key=lambda cause: abs(np.log(abs(causes[cause]) / 0.9)))
     yield Finding(
-        "polarisation",
         f"Q and U at {pixels.instrument.wavelengths_nm[blue]:g} nm are {found:.1f} times what the air can "
         f"polarise; {cause if causes[cause] < _POLARISED else 'they must be in the units of I'}",
         found > _IMPOSSIBLY_POLARISED,
@@ -225,7 +219,6 @@ def _blue_sea(pixels: Observations) -> Iterator[Finding]:
     water = np.nanmedian((excess[blue] - aerosol) / np.nanmean(_sun(sea, blue), axis=1))
     if water > _BLUEST_WATER:
         yield Finding(
-            "blue",
             f"the sea is brighter at {bands[blue]:g} nm than air, aerosol and water can make it; "
             f"{_COSINE_MISSING}",
         )
@@ -237,9 +230,9 @@ def _altitude(pixels: Observations) -> Iterator[Finding]:
         return
     altitude, mapped = np.median(land.altitude), np.median(ground_height(land.lat, land.lon))
     stated = np.median(land.pressure - standard_pressure(land.altitude))
+    differs = f"the land's altitude is {altitude:g} m where the built-in map has {mapped:.0f} m"
     if abs(stated) > 80:
         yield Finding(
-            "altitude",
             f"a pressure of {np.median(land.pressure):.0f} hPa does not go with an altitude of "
             f"{altitude:g} m; the pressure was used, and must be the surface's, not the sea level's",
         )
@@ -247,15 +240,7 @@ def _altitude(pixels: Observations) -> Iterator[Finding]:
         steps = (-0.25, 0, 0.25)
         around = [ground_height((land.lat + y).clip(-90, 90), land.lon + x) for y in steps for x in steps]
         if mapped >= 100 or not land_fraction(land.lat, land.lon).any():
-            yield Finding(
-                "altitude",
-                f"the land's altitude is {altitude:g} m where the built-in map has {mapped:.0f} m; "
-                "the altitude may be in km, and must be in m",
-                np.median(np.min(around, axis=0)) >= 150,
-            )
+            is_upland = np.median(np.min(around, axis=0)) >= 150
+            yield Finding(f"{differs}; the altitude may be in km, and must be in m", is_upland)
     elif altitude - mapped > 1000 and 2.7 * mapped < altitude < 4 * mapped:
-        yield Finding(
-            "altitude",
-            f"the land's altitude is {altitude:g} m where the built-in map has {mapped:.0f} m; "
-            "the altitude may be in feet, and must be in m",
-        )
+        yield Finding(f"{differs}; the altitude may be in feet, and must be in m")

@@ -1,8 +1,5 @@
 """Which views and pixels are fit for a retrieval."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Float32, Float64, Mask
@@ -28,7 +25,7 @@ def screen_views(pixels: Observations, settings: ScreeningSettings) -> tuple[int
     impossible = kernels.blank_bad_views(sza, vza, raa, i, float(settings.max_view_zenith), MAX_RADIANCE)
     wild = 0
     if settings.wild_view_factor:
-        land = np.require(pixels.land_fraction, np.float32, ["C", "W"])
+        land = kernels.contiguous(pixels.land_fraction)
         wild = blank_wild_views(pixels.sza, pixels.vza, pixels.raa, pixels.i, land, settings.wild_view_factor)
     kernels.blank_bad_polarisation(i, q, u)
     return impossible, wild
@@ -106,12 +103,7 @@ def thin_views(pixels: Observations, limit: int) -> Observations:
     count = valid.sum(2, keepdims=True)
     kept = np.minimum(count, limit)
     slots = np.arange(max(1, kept.max(initial=0)))
-    rank = np.where(kept > 1, np.rint(slots * (count - 1) / np.maximum(kept - 1, 1)), count // 2).astype(
-        np.intp
-    )
-    source = np.take_along_axis(np.argsort(~valid, axis=2, kind="stable"), np.where(slots < kept, rank, 0), 2)
-    thinned: dict[str, Any] = {
-        name: np.where(slots < kept, np.take_along_axis(getattr(pixels, name), source, 2), np.float32(np.nan))
-        for name in VIEW_FIELDS
-    }
-    return replace(pixels, **thinned)
+    rank = np.where(kept > 1, np.rint(slots * (count - 1) / np.maximum(kept - 1, 1)), count // 2)
+    filled, order = slots < kept, np.argsort(~valid, axis=2, kind="stable")
+    source = np.take_along_axis(order, np.where(filled, rank, 0).astype(np.intp), 2)
+    return pixels.map_views(lambda values: np.where(filled, np.take_along_axis(values, source, 2), np.nan))

@@ -12,10 +12,10 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from aerocomp_cloud.common.errors import InputError
+from aerocomp_cloud.common.errors import InputError, naming
 from aerocomp_cloud.common.files import open_file, redact
 from aerocomp_cloud.readers.satellite.formats.units import factor
-from aerocomp_cloud.readers.satellite.model import digest
+from aerocomp_cloud.readers.satellite.model import Reading, digest
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MAX_CHUNK_BYTES = 2**30
@@ -38,25 +38,22 @@ class Hdf5File:
         if isinstance(parent, h5py.Group):
             for name in names:
                 if isinstance(dataset := _child(parent, name), h5py.Dataset):
-                    return Field(dataset, self.name)
+                    return Field(dataset)
         return None
 
     def require(self, group: str, *names: str, shape: tuple[int, ...] | None = None) -> "Field":
         if (field := self.find(group, *names)) is None:
-            raise InputError(f"{self.name}: incomplete: it lacks {group}/{names[0]}")
+            raise InputError(f"incomplete: it lacks {group}/{names[0]}")
         if shape is not None and field.shape != shape:
-            raise InputError(f"{self.name}: corrupt: {group}/{names[0]} has shape {field.shape}, not {shape}")
+            raise InputError(f"corrupt: {group}/{names[0]} has shape {field.shape}, not {shape}")
         return field
 
 
 def _child(group: h5py.Group, name: str) -> Any:
-    for key in group:
-        # Links to other files are not followed.
-        if str(key).lower() == name.lower() and not isinstance(
-            group.get(key, getlink=True), h5py.ExternalLink
-        ):
-            return group[key]
-    return None
+    """Links to other files are not followed."""
+    keys = (key for key in group if str(key).lower() == name.lower())
+    own = (key for key in keys if not isinstance(group.get(key, getlink=True), h5py.ExternalLink))
+    return next((group[key] for key in own), None)
 
 
 def attribute(owner: Any, name: str) -> Any:
@@ -71,16 +68,16 @@ def attribute(owner: Any, name: str) -> Any:
 class Field:
     """A numeric dataset, read as physical values with NaN for its fill and missing values."""
 
-    def __init__(self, dataset: h5py.Dataset, file_name: str) -> None:
+    def __init__(self, dataset: h5py.Dataset) -> None:
         self.dataset = dataset
         self.shape: tuple[int, ...] = dataset.shape or ()
-        where = f"{file_name}: corrupt: {dataset.name}"
+        self.is_integer = dataset.dtype.kind != "f"
+        where = f"corrupt: {dataset.name}"
         if dataset.dtype.kind not in "iuf" or dataset.external or dataset.is_virtual:
             raise InputError(f"{where} is not an array of numbers stored in this file")
         if math.prod(dataset.chunks or ()) * dataset.dtype.itemsize > _MAX_CHUNK_BYTES:
-            raise InputError(
-                f"{where} claims chunks of {dataset.chunks}, over {_MAX_CHUNK_BYTES >> 20} MiB each"
-            )
+            limit = f"over {_MAX_CHUNK_BYTES >> 20} MiB each"
+            raise InputError(f"{where} claims chunks of {dataset.chunks}, {limit}")
         scale = attribute(dataset, "scale_factor")
         self.scale = None if scale is None else float(scale)
         self.offset = float(attribute(dataset, "add_offset") or 0)
@@ -90,14 +87,14 @@ class Field:
         self.fills = [mark for mark in marks if isinstance(mark, int | float)]
         self._to_ours = 1.0
 
-    def convert(self, ours: str) -> str | None:
-        """Read in these units from now on. Returns a warning if the stated ones cannot be converted."""
+    def convert(self, ours: str, reading: Reading) -> None:
+        """Read in these units from now on. Warns if the stated ones cannot be converted."""
         stated = str(attribute(self.dataset, "units") or "").strip()
         found = factor(stated, ours) if stated else 1.0
         self._to_ours = found or 1.0
-        return (
-            None if found else f"{self.dataset.name} states the units {stated[:40]!r}, and was read as {ours}"
-        )
+        if not found:
+            message = f"{self.dataset.name} states the units {stated[:40]!r}, and was read as {ours}"
+            reading.warn(f"units {ours}", message)
 
     def physical(self, counts: NDArray[Any], dtype: type = np.float32) -> NDArray[Any]:
         with np.errstate(all="ignore"):
@@ -149,12 +146,11 @@ def _check_heap(heap: bytes) -> None:
 
 @contextmanager
 def open_hdf5(url: str, cache_bytes: int = 2**20) -> Iterator[Hdf5File]:
-    """``cache_bytes`` is the most that each dataset keeps of its decompressed chunks."""
+    """Errors get the file's name. Each dataset keeps up to ``cache_bytes`` of its decompressed chunks."""
     name = redact(url)
-    with open_file(url, random_access=True) as stream:
+    with open_file(url, random_access=True) as stream, naming(name):
         head = stream.read(_IDENTITY_BYTES)
-        stream.seek(0, 2)
-        size = stream.tell()
+        size = stream.seek(0, 2)
         stream.seek(max(0, size - _IDENTITY_BYTES))
         identity = digest(str(size).encode(), head, stream.read())
         try:
@@ -164,9 +160,8 @@ def open_hdf5(url: str, cache_bytes: int = 2**20) -> Iterator[Hdf5File]:
             raise
         except (OSError, *_LIBRARY_FAULTS) as error:
             # Network faults are subclasses of OSError or carry their own number, and deserve a retry.
-            if isinstance(error, OSError) and (
-                type(error) is not OSError or error.errno not in (None, errno.EINVAL)
-            ):
+            is_plain = type(error) is OSError and error.errno in (None, errno.EINVAL)
+            if isinstance(error, OSError) and not is_plain:
                 raise
             fault = "truncated" if "truncated" in str(error) else "corrupt"
-            raise InputError(f"{name}: {fault} HDF5 file ({error})") from None
+            raise InputError(f"{fault} HDF5 file ({error})") from None

@@ -12,7 +12,7 @@ from aerocomp_cloud.common.files import base_name
 from aerocomp_cloud.geo import grid
 from aerocomp_cloud.readers.satellite.formats import parasol
 from aerocomp_cloud.readers.satellite.formats.hdf5 import SIGNATURE, Field, Hdf5File, attribute, open_hdf5
-from aerocomp_cloud.readers.satellite.formats.parasol import CHANNELS, OXYGEN_CHANNELS, VIEWS, Records
+from aerocomp_cloud.readers.satellite.formats.parasol import CHANNELS, OXYGEN_CHANNELS, SHIFTS, VIEWS, Records
 from aerocomp_cloud.readers.satellite.instruments import PARASOL
 from aerocomp_cloud.readers.satellite.model import (
     BLOCK_PIXELS,
@@ -28,20 +28,37 @@ from aerocomp_cloud.readers.satellite.settings import IngestSettings
 DIRECTIONAL, PIXELS, PLACE = "Data_Directional_Fields", "Data_Fields", "Geolocation_Fields"
 QUALITY = "Quality_Flags_Directional_Fields"
 GRID = (grid.ROWS, grid.COLUMNS)
-SHIFTS = ("delta_thetav.cosphi", "delta_thetav.sinphi")
-PACKING = {
-    **dict.fromkeys(parasol.CHANNELS, (parasol.RADIANCE_STEP, np.int16, 32767, -32767)),
-    **dict.fromkeys(("thetas", "thetav"), (parasol.ZENITH_STEP, np.uint16, 65535, 65534)),
-    "phi": (parasol.AZIMUTH_STEP, np.uint16, 65535, 65534),
-    **dict.fromkeys(SHIFTS, (parasol.SHIFT_STEP, np.int8, 127, -127)),
-    "phis": (parasol.SOLAR_AZIMUTH_STEP, np.uint8, 255, 254),
+DATASETS = {
+    **{name: (DIRECTIONAL, name) for name in CHANNELS},
+    "sza": (DIRECTIONAL, "thetas"),
+    "vza": (DIRECTIONAL, "thetav"),
+    "raa": (DIRECTIONAL, "phi"),
+    "shift_cos": (DIRECTIONAL, "delta_thetav.cosphi"),
+    "shift_sin": (DIRECTIONAL, "delta_thetav.sinphi"),
+    "sequence": (DIRECTIONAL, "sequence_number"),
+    "views": (PIXELS, "Nviews"),
+    "cloud": (PIXELS, "cloud_indicator"),
+    "solar_azimuth": (PIXELS, "phis"),
+    "altitude": (PLACE, "surface_altitude"),
+    "land": (PLACE, "land_sea_flag"),
+    "lat": (PLACE, "Latitude"),
+    "lon": (PLACE, "Longitude"),
+    "quality": (QUALITY, "Quality_Flags_01"),
 }
-"""Scale, type, fill value and missing value. A file's own attributes come first."""
+"""The group and the name of each field of a record."""
+PACKING = {
+    **dict.fromkeys(CHANNELS, (parasol.RADIANCE_STEP, 32767, -32767)),
+    **{name: (parasol.STEPS[name], 65535, 65534) for name in ("sza", "vza", "raa")},
+    **{name: (parasol.STEPS[name], 127, -127) for name in SHIFTS},
+    "solar_azimuth": (parasol.SOLAR_AZIMUTH_STEP, 255, 254),
+}
+"""Scale, fill value and missing value. A file's own attributes come first."""
 
 _START = re.compile(r"(\d{4})-(\d\d)-(\d\d)T(\d\d)[-:_](\d\d)[-:_](\d\d)")
 _VERSION = re.compile(r"BG1-\d{6}([A-Z])_.*_V(\d+)-(\d+)")
 _START_ATTRIBUTES = ("File_Name", "Beginning_Acquisition_Date", "time_coverage_start")
-_UNITS = {"surface_altitude": "m", **dict.fromkeys(("thetas", "thetav", "phi", "phis"), "degree")}
+_OPTIONAL = (*OXYGEN_CHANNELS, *SHIFTS, "sequence", "solar_azimuth", "lat", "lon")
+_UNITS = {"altitude": "m", **dict.fromkeys(("sza", "vza", "raa", "solar_azimuth"), "degree")}
 _GAP_COLUMNS = 128
 _SLAB_PIXELS = 2**17
 
@@ -56,34 +73,22 @@ class IcareReader(Reader):
             if not file.has_group(DIRECTIONAL):
                 return None
             start = _start_time(file, url)
-            fields = _fields(file, settings)
-            pixels = sum(len(rows) for rows, _ in _observed(fields, file.name))
+            pixels = sum(len(rows) for rows, _ in _observed(_fields(file, settings)))
             details = simulation_mark(attribute(file.root, "Comment"))
             for text in (str(attribute(file.root, "File_Name")), base_name(url)):
                 if named := _VERSION.search(text):
                     details["version"] = ".".join(named.groups())
-            identity = digest(file.identity.encode(), str(start).encode())
-        return Granule(
-            "parasol-hdf5",
-            (url,),
-            identity,
-            PARASOL,
-            start,
-            parasol.nominal_times(start)[-1],
-            pixels,
-            details,
-        )
+        identity, end = digest(file.identity.encode(), str(start).encode()), parasol.nominal_times(start)[-1]
+        return Granule("parasol-hdf5", (url,), identity, PARASOL, start, end, pixels, details)
 
     def read(self, granule: Granule, reading: Reading) -> Iterator[Measurements]:
         times = parasol.nominal_times(granule.start)
         with open_hdf5(granule.urls[0]) as file:
             fields = _fields(file, reading.settings)
-            if "sequence_number" not in fields:
-                reading.warn(
-                    "sequence", "the file has no sequence numbers, so every pixel got the start time"
-                )
+            if "sequence" not in fields:
+                reading.note("the file has no sequence numbers, so every pixel got the start time")
             _check_scales(fields, reading)
-            for rows, columns in _observed(fields, file.name):
+            for rows, columns in _observed(fields):
                 wanted = reading.worth_decoding(*grid.cell_centre(rows, columns))
                 rows, columns = rows[wanted], columns[wanted]
                 if not len(rows):
@@ -92,9 +97,11 @@ class IcareReader(Reader):
                 counts = {name: _gather(field, windows, len(rows)) for name, field in fields.items()}
                 for first in range(0, len(rows), BLOCK_PIXELS):
                     part = slice(first, first + BLOCK_PIXELS)
-                    values = {name: field.physical(counts[name][part]) for name, field in fields.items()}
-                    _check_position(values, rows[part], columns[part], reading)
-                    records = _records(values, rows[part], columns[part])
+                    records = {name: field.physical(counts[name][part]) for name, field in fields.items()}
+                    records |= {"row": rows[part], "column": columns[part]}
+                    records["views"] = np.nan_to_num(records["views"]).clip(0, VIEWS).astype(np.int64)
+                    records.setdefault("sequence", np.zeros_like(records["sza"]))
+                    _check_position(records, reading)
                     time = times[parasol.middle_sequence(records)]
                     yield parasol.to_measurements(records, time, granule.start, reading)
 
@@ -103,62 +110,50 @@ def _start_time(file: Hdf5File, url: str) -> np.datetime64:
     name = base_name(url)
     texts = [str(attribute(file.root, key)) for key in _START_ATTRIBUTES]
     for text in [name, *texts] if name.upper().startswith("POLDER") else [*texts, name]:
-        if (match := _START.search(text)) and (
-            start := parasol.parse_stamp("".join(match.groups()))
-        ) is not None:
+        start = parasol.parse_stamp("".join(match.groups())) if (match := _START.search(text)) else None
+        if start is not None:
             return start
     raise InputError(
-        f"{file.name}: the start time is in neither its attributes nor its name; restore the original name, "
+        "the start time is in neither its attributes nor its name; restore the original name, "
         "such as POLDER3_L1B-BG1-080146M_2008-06-01T00-08-19_V1-00.h5"
     )
 
 
 def _fields(file: Hdf5File, settings: IngestSettings) -> dict[str, Field]:
-    by_view = (*GRID, VIEWS)
-    required = [
-        *(
-            (DIRECTIONAL, name)
-            for name in (*CHANNELS, "thetas", "thetav", "phi")
-            if name not in OXYGEN_CHANNELS
-        ),
-        (PIXELS, "Nviews"),
-        (PLACE if file.find(PLACE, "cloud_indicator") else PIXELS, "cloud_indicator"),
-        (PLACE, "surface_altitude"),
-        (PLACE, "land_sea_flag"),
-    ]
-    optional = [(DIRECTIONAL, name) for name in ("sequence_number", *SHIFTS, *OXYGEN_CHANNELS)]
-    optional += [(PIXELS, "phis"), (PLACE, "Latitude"), (PLACE, "Longitude")]
-    if settings.screening.max_attitude_class < 7:
-        required.append((QUALITY, "Quality_Flags_01"))
-    fields = {
-        name: file.require(group, name, shape=by_view if group in (DIRECTIONAL, QUALITY) else GRID)
-        for group, name in required + [entry for entry in optional if file.find(*entry)]
-    }
-    for name, field in fields.items():
-        if name in PACKING and field.dataset.dtype.kind != "f":
-            scale, _, *fills = PACKING[name]
+    places, fields = dict(DATASETS), {}
+    if file.find(PLACE, "cloud_indicator"):
+        places["cloud"] = PLACE, "cloud_indicator"
+    if settings.screening.max_attitude_class == 7:
+        del places["quality"]
+    for name, (group, stored) in places.items():
+        if name in _OPTIONAL and not file.find(group, stored):
+            continue
+        shape = (*GRID, VIEWS) if group in (DIRECTIONAL, QUALITY) else GRID
+        fields[name] = field = file.require(group, stored, shape=shape)
+        if field.is_integer and name in PACKING:
+            scale, *fills = PACKING[name]
             field.scale = field.scale or scale
             field.fills = field.fills if len(field.fills) == 2 else sorted({*field.fills, *fills})
-        elif not field.fills and field.dataset.dtype.kind != "f":
+        elif field.is_integer and not field.fills:
             field.fills = [int(np.iinfo(field.dataset.dtype).max)]
     return fields
 
 
-def _observed(fields: dict[str, Field], name: str) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
+def _observed(fields: dict[str, Field]) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
     """Rows and columns of observed pixels, in strips as high as a chunk, so that each is read once."""
     chunk_rows = (fields["I670P"].dataset.chunks or (64,))[0]
     height = min(max(chunk_rows, 32 // chunk_rows * chunk_rows), 256)
-    views = fields["Nviews"]
+    views = fields["views"]
     for top in range(0, grid.ROWS, height):
         counts = views.dataset[top : top + height]
         seen = counts > 0
         for fill in views.fills:
             seen &= counts != fill
         rows, columns = np.divmod(np.flatnonzero(seen), grid.COLUMNS)
-        parasol.require_sound_views(counts[rows, columns], name)
+        parasol.require_sound_views(counts[rows, columns])
         rows += top
         if parasol.off_grid(rows, columns).any():
-            raise InputError(f"{name}: corrupt: Nviews marks pixels beyond the edge of the sinusoidal grid")
+            raise InputError("corrupt: Nviews marks pixels beyond the edge of the sinusoidal grid")
         for first in range(0, len(rows), _SLAB_PIXELS):
             yield rows[first : first + _SLAB_PIXELS], columns[first : first + _SLAB_PIXELS]
 
@@ -187,45 +182,20 @@ def _gather(field: Field, windows: list[_Window], pixels: int) -> NDArray[Any]:
 
 def _check_scales(fields: dict[str, Field], reading: Reading) -> None:
     for name, ours in _UNITS.items():
-        if name in fields and (warning := fields[name].convert(ours)):
-            reading.warn("units", warning)
+        if name in fields:
+            fields[name].convert(ours, reading)
     for name, (usual, *_) in PACKING.items():
-        if name in fields and fields[name].dataset.dtype.kind != "f":
-            scale = fields[name].scale or usual
+        if name in fields and fields[name].is_integer:
+            scale, stored = fields[name].scale or usual, DATASETS[name][1]
             if abs(scale / usual - 1) > 0.02:
-                reading.warn("scale", f"{name} was scaled by the file's {scale:g}, not the usual {usual:g}")
+                reading.warn("scale", f"{stored} was scaled by the file's {scale:g}, not the usual {usual:g}")
 
 
-def _check_position(
-    values: dict[str, NDArray[Any]], rows: NDArray[np.intp], columns: NDArray[np.intp], reading: Reading
-) -> None:
-    if "Latitude" in values and "Longitude" in values:
-        lat, lon = grid.cell_centre(rows, columns)
-        east = ((values["Longitude"] - lon + 180) % 360 - 180) * np.cos(np.radians(lat))
-        cells = np.fmax.reduce(np.hypot(values["Latitude"] - lat, east)) * grid.CELLS_PER_DEGREE
+def _check_position(records: Records, reading: Reading) -> None:
+    if "lat" in records and "lon" in records:
+        lat, lon = grid.cell_centre(records["row"], records["column"])
+        east = ((records["lon"] - lon + 180) % 360 - 180) * np.cos(np.radians(lat))
+        cells = np.fmax.reduce(np.hypot(records["lat"] - lat, east)) * grid.CELLS_PER_DEGREE
         if cells > 0.6:
-            message = (
-                f"Latitude and Longitude lie {cells:.1f} cells from the grid position, which was used instead"
-            )
-            reading.warn("position", message)
-
-
-def _records(values: dict[str, NDArray[Any]], rows: NDArray[np.intp], columns: NDArray[np.intp]) -> Records:
-    absent = np.full((len(rows), VIEWS), np.nan, np.float32)
-    return Records(
-        row=rows,
-        column=columns,
-        altitude=values["surface_altitude"],
-        land_percent=values["land_sea_flag"],
-        cloud=values["cloud_indicator"],
-        solar_azimuth=values.get("phis", np.full(len(rows), np.nan, np.float32)),
-        views=np.nan_to_num(values["Nviews"]).clip(0, VIEWS).astype(np.int64),
-        sequence=values.get("sequence_number", np.zeros((len(rows), VIEWS))),
-        attitude_class=values.get("Quality_Flags_01"),
-        sza=values["thetas"],
-        vza=values["thetav"],
-        raa=values["phi"],
-        shift_cos=values.get(SHIFTS[0], absent),
-        shift_sin=values.get(SHIFTS[1], absent),
-        channels={name: values[name] for name in CHANNELS if name in values},
-    )
+            where = f"{cells:.1f} cells from the grid position, which was used instead"
+            reading.warn("position", f"Latitude and Longitude lie {where}")

@@ -14,6 +14,7 @@ import numpy as np
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.files import filesystem, open_file, read_bytes, redact
 from aerocomp_cloud.common.observations import OPTIONAL_FIELDS, PIXEL_FIELDS, VIEW_FIELDS, Instrument
+from aerocomp_cloud.common.text import read_table
 from aerocomp_cloud.readers.satellite.instruments import MAX_BANDS, MAX_VIEWS, configured, from_bands
 from aerocomp_cloud.readers.satellite.model import (
     Granule,
@@ -54,12 +55,9 @@ class SavedReader(Reader):
             is_ours = b"wavelength" in head and b"\x04view" in head
             return _granule("l1-netcdf", url, digest(head)) if is_ours else None
         text = head.replace(b"\0", b"").lower()
-        is_long = re.search(rb"\bpixel\b", text) and all(
-            word in text for word in (b"wavelength", b"view", b"sza")
-        )
-        if re.search(rb"\b[sv]za_[\d.]+_\d", text) or (
-            is_long and not re.search(rb"\b(rho|i)[_ ]?\d{3}", text)
-        ):
+        is_wide = re.search(rb"\b[sv]za_[\d.]+_\d", text)
+        is_long = all(re.search(word, text) for word in (rb"\bpixel\b", b"wavelength", b"view", b"sza"))
+        if is_wide or (is_long and not re.search(rb"\b(rho|i)[_ ]?\d{3}", text)):
             return _granule("l1-csv", url, digest(read_bytes(url, MAX_CSV_BYTES)))
         return None
 
@@ -69,7 +67,7 @@ class SavedReader(Reader):
         with _opened(granule.format, granule.urls[0], granule.details.get("dataset")) as data:
             instrument = _instrument(data, granule.name)
             if "instrument_description" not in data.attrs:
-                reading.warn("noise", "it does not describe its instrument, so PARASOL's noise is assumed")
+                reading.note("it does not describe its instrument, so PARASOL's noise is assumed")
             # At least a whole chunk, which would otherwise be decoded once for every block.
             chunk = data["q"].encoding.get("preferred_chunks", {}).get("pixel", 1)
             step = max(block_pixels(len(instrument.wavelengths_nm), data.sizes.get("view", 1)), chunk)
@@ -152,8 +150,6 @@ def _opened(kind: str, url: str, held: "xr.Dataset | None") -> Iterator["xr.Data
 def _from_csv(url: str) -> "xr.Dataset":
     """``export`` writes a row for each pixel; xarray's ``to_dataframe`` one for each band and view too."""
     import xarray as xr
-
-    from aerocomp_cloud.common.text import read_table
 
     table = read_table(url, ["lat", "lon"], limit=MAX_CSV_BYTES)
     cells: list[tuple[str, Any, Any, Any]]

@@ -1,15 +1,13 @@
 """SDATA 2.0 files of satellite and high-altitude aircraft pixels: reader and writer."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Float64, Mask
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.files import read_bytes, redact
-from aerocomp_cloud.common.observations import Instrument, Observations
+from aerocomp_cloud.common.observations import VIEW_FIELDS, Observations
 from aerocomp_cloud.geo import grid
 from aerocomp_cloud.readers.satellite.cleaning.gases import air_mass
 from aerocomp_cloud.readers.satellite.formats.sdata_text import (
@@ -48,14 +46,32 @@ _ABOVE_THE_AIR_M = 40_000
 _SAME_VIEW_DEGREES = 0.5
 
 
-@dataclass(frozen=True)
 class _Content:
-    identity: str
-    instrument: Instrument
-    pixels: list[Pixel]
-    times: NDArray[np.datetime64]
-    views: int
-    observer_height: float
+    def __init__(self, url: str) -> None:
+        name, raw = redact(url), read_bytes(url, MAX_BYTES)
+        cells = [cell for cell in parse_content(raw, name) if cell.pixels]
+        if not cells:
+            raise InputError(f"{name}: the file holds no pixels")
+        self.identity, self.pixels = digest(raw), [pixel for cell in cells for pixel in cell.pixels]
+        self.times = np.array([cell.time for cell in cells for _ in cell.pixels])
+        self.observer_height = min(cell.observer_height for cell in cells)
+        measured: set[tuple[float, int]] = set()
+        for pixel in self.pixels:
+            wavelengths = _nanometres(pixel)
+            own = {(wavelengths[channel.band], channel.kind) for channel in pixel.channels}
+            if len(own) < len(pixel.channels):
+                raise InputError(f"{name}, line {pixel.line}: one type is given twice at one wavelength")
+            measured |= own
+        for cell in cells:
+            _require_view_from_above(cell, name)
+        bands = sorted(wavelength for wavelength, kind in measured if kind == I)
+        self.views = max(len(channel.values) for pixel in self.pixels for channel in pixel.channels)
+        if not bands or not self.views:
+            raise InputError(f"{name}: no radiances (measurement type {I})")
+        if len(bands) > MAX_BANDS or self.views > MAX_VIEWS:
+            limits = f"the limits are {MAX_BANDS} and {MAX_VIEWS}"
+            raise InputError(f"{name}: {len(bands)} bands and {self.views} views; {limits}")
+        self.instrument = from_bands(bands, [{(band, Q), (band, U)} <= measured for band in bands])
 
 
 class SdataReader(Reader):
@@ -66,19 +82,15 @@ class SdataReader(Reader):
     def describe(self, url: str, head: bytes, settings: IngestSettings) -> Granule | None:
         if not looks_like_sdata(head):
             return None
-        content = _load(url)
+        content = _Content(url)
         details = {"observer_height_m": content.observer_height, **simulation_mark(head[:300])}
-        start, end = content.times.min(), content.times.max()
-        return Granule(
-            "sdata", (url,), content.identity, content.instrument, start, end, len(content.pixels), details
-        )
+        start, end, count = content.times.min(), content.times.max(), len(content.pixels)
+        return Granule("sdata", (url,), content.identity, content.instrument, start, end, count, details)
 
     def read(self, granule: Granule, reading: Reading) -> Iterator[Measurements]:
-        content = _load(granule.urls[0])
+        content = _Content(granule.urls[0])
         if content.observer_height < _ABOVE_THE_AIR_M:
-            reading.warn(
-                "observer", f"the observer at {content.observer_height:g} m is treated as above all the air"
-            )
+            reading.note(f"the observer at {content.observer_height:g} m is treated as above all the air")
         lat, lon = np.array([(pixel.lat, pixel.lon) for pixel in content.pixels]).T
         overpass = number_overpasses(content.times, lat, lon)
         places = np.column_stack([overpass, lat, lon])
@@ -113,43 +125,10 @@ def _nanometres(pixel: Pixel) -> list[float]:
     return np.round(pixel.wavelengths_um * 1000, 1).tolist()
 
 
-def _load(url: str) -> _Content:
-    name, raw = redact(url), read_bytes(url, MAX_BYTES)
-    cells = [cell for cell in parse_content(raw, name) if cell.pixels]
-    if not cells:
-        raise InputError(f"{name}: the file holds no pixels")
-    pixels = [pixel for cell in cells for pixel in cell.pixels]
-    kinds: dict[float, set[int]] = {}
-    for pixel in pixels:
-        wavelengths = _nanometres(pixel)
-        if len({(wavelengths[channel.band], channel.kind) for channel in pixel.channels}) < len(
-            pixel.channels
-        ):
-            raise InputError(f"{name}, line {pixel.line}: one type is given twice at one wavelength")
-        for channel in pixel.channels:
-            kinds.setdefault(wavelengths[channel.band], set()).add(channel.kind)
-    for cell in cells:
-        _require_view_from_above(cell, name)
-    bands = sorted(wavelength for wavelength in kinds if I in kinds[wavelength])
-    views = max(len(channel.values) for pixel in pixels for channel in pixel.channels)
-    if not bands or not views:
-        raise InputError(f"{name}: no radiances (measurement type {I})")
-    if len(bands) > MAX_BANDS or views > MAX_VIEWS:
-        raise InputError(
-            f"{name}: {len(bands)} bands and {views} views; the limits are {MAX_BANDS} and {MAX_VIEWS}"
-        )
-    instrument = from_bands(bands, [{Q, U} <= kinds[band] for band in bands])
-    times = np.array([cell.time for cell in cells for _ in cell.pixels])
-    return _Content(
-        digest(raw), instrument, pixels, times, views, min(cell.observer_height for cell in cells)
-    )
-
-
 def _require_view_from_above(cell: Cell, name: str) -> None:
     place = f"{name}, line {cell.line}"
-    if all(
-        {TOTAL_DEPTH, AEROSOL_DEPTH} & {channel.kind for channel in pixel.channels} for pixel in cell.pixels
-    ):
+    depths = (TOTAL_DEPTH, AEROSOL_DEPTH)
+    if all(any(channel.kind in depths for channel in pixel.channels) for pixel in cell.pixels):
         raise InputError(f"{place}: these are ground photometer measurements; see `aerocomp ground --help`")
     if not cell.observer_height >= _LOWEST_OBSERVER_M:
         raise InputError(
@@ -162,9 +141,8 @@ def _fill(table: Observations, row: int, pixel: Pixel, reading: Reading) -> None
     table.altitude[row], table.land_fraction[row] = pixel.altitude, pixel.land_percent / 100
     channels = {(channel.band, channel.kind): channel for channel in pixel.channels}
     if unused := {kind for _, kind in channels} - {I, Q, U}:
-        reading.warn(
-            "types", f"measurement type {min(unused)} is not used; only I, Q and U ({I}, {Q}, {U}) are"
-        )
+        message = f"measurement type {min(unused)} is not used; only I, Q and U ({I}, {Q}, {U}) are"
+        reading.warn("types", message)
     for index, wavelength in enumerate(_nanometres(pixel)):
         if not (intensity := channels.get((index, I))):
             continue
@@ -191,7 +169,7 @@ def _at_views(channel: Channel, views: Channel, reading: Reading) -> Float64:
     distance = np.nan_to_num(np.abs(ours[:, None] - theirs), nan=np.inf)
     matched = distance.min(1) <= _SAME_VIEW_DEGREES
     if matched.sum() < len(theirs):
-        reading.warn("unmatched", "values of Q or U whose angles match no view of I were left out")
+        reading.note("values of Q or U whose angles match no view of I were left out")
     return np.where(matched, channel.values[distance.argmin(1)], np.nan)
 
 
@@ -218,27 +196,14 @@ def format_sdata(pixels: Observations, cloudy: Mask, comment: str = "") -> str:
 def _format_channels(pixels: Observations, k: int) -> str:
     wavelengths, types, sza, channels = [], [], [], []
     for band in np.flatnonzero(np.isfinite(pixels.i[k]).any(1)).tolist():
-        seen = np.isfinite(pixels.i[k, band])
-        polarised = seen & np.isfinite(pixels.q[k, band] + pixels.u[k, band])
-        found = [(I, pixels.i, seen), (Q, pixels.q, polarised), (U, pixels.u, polarised)][
-            : 3 if polarised.any() else 1
-        ]
-        channels += [
-            Channel(
-                band, kind, pixels.vza[k, band, views], pixels.raa[k, band, views], values[k, band, views]
-            )
-            for kind, values, views in found
-        ]
+        own_sza, vza, raa, i, q, u = (getattr(pixels, name)[k, band] for name in VIEW_FIELDS)
+        seen, polarised = np.isfinite(i), np.isfinite(i) & np.isfinite(q + u)
+        found = [(I, i, seen), (Q, q, polarised), (U, u, polarised)] if polarised.any() else [(I, i, seen)]
+        channels += [Channel(band, kind, vza[views], raa[views], one[views]) for kind, one, views in found]
         wavelengths.append(pixels.instrument.wavelengths_nm[band] / 1000)
         types.append(len(found))
-        sza.append(pixels.sza[k, band, seen].mean())
-    head = [
-        [len(wavelengths)],
-        wavelengths,
-        types,
-        [c.kind for c in channels],
-        [len(c.values) for c in channels],
-        sza,
-    ]
+        sza.append(own_sza[seen].mean())
+    kinds, counts = [one.kind for one in channels], [len(one.values) for one in channels]
+    head = [[len(wavelengths)], wavelengths, types, kinds, counts, sza]
     body = [getattr(channel, name) for name in ("vza", "raa", "values") for channel in channels]
     return format_numbers(np.concatenate([*head, *body, np.zeros(2 * len(channels))]))

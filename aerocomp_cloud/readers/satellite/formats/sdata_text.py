@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -56,9 +57,8 @@ class Cell:
 
 def looks_like_sdata(head: bytes) -> bool:
     """Dropping zero bytes lets UTF-16 and UTF-32 pass as well."""
-    return bool(
-        _SIGNATURE.search(head[:4096].replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n"))
-    )
+    text = head[:4096].replace(b"\0", b"").decode("ascii", "ignore")
+    return bool(_SIGNATURE.search(text.replace("\r", "\n")))
 
 
 def parse_content(content: bytes, name: str) -> list[Cell]:
@@ -67,68 +67,46 @@ def parse_content(content: bytes, name: str) -> list[Cell]:
     text = decode(content, name)
     if not (signature := _SIGNATURE.search(text[:4096])):
         raise InputError(f"{name}: not an SDATA file, which starts with 'SDATA version 2.0'")
-    lines = _Lines(text, text.count("\n", 0, signature.end()) + 1, name)
-    cells: list[tuple[_Line, str, float, list[Pixel]]] = []
-    while signature:
+    line = _Cursor(_lines(text, text.count("\n", 0, signature.end()) + 1), name)
+    cells: list[tuple[int, str, float, list[Pixel]]] = []
+    while True:
         if signature[1] not in ("2", "2.0", "2,0"):
             raise InputError(f"{name}: SDATA version {signature[1]} is not supported, only 2.0")
-        sizes = lines.take("the line NX NY NT")
-        nx, ny, times = sizes.integers(3, "NX NY NT", 0, 2**31)
-        cells += [_cell(lines, number, times, nx * ny) for number in range(1, times + 1)]
-        # Files may have been joined end to end.
-        extra = lines.next()
-        signature = _SIGNATURE.search(" ".join(extra.tokens[:4])) if extra else None
-        if extra and not signature:
-            raise extra.error(f"more data follow the {times} cells that line {sizes.number} announces")
+        line.start("the line NX NY NT")
+        sizes_at, (nx, ny, times) = line.number, line.integers(3, "NX NY NT", 0, 2**31)
+        cells += [_cell(line, number, times, nx * ny) for number in range(1, times + 1)]
+        if not line.ahead:
+            break
+        line.start("a further file")  # Files may have been joined end to end.
+        if not (signature := _SIGNATURE.search(" ".join(line.tokens[:4]))):
+            raise line.error(f"more data follow the {times} cells that line {sizes_at} announces")
     try:
         moments = parse_times([stamp for _, stamp, _, _ in cells]).astype("datetime64[s]")
     except DateError as error:
-        raise cells[error.row][0].error(f"in the timestamp, {error}") from None
+        raise InputError(f"{name}, line {cells[error.row][0]}: in the timestamp, {error}") from None
     return [
-        Cell(header.number, time, height, pixels)
-        for (header, _, height, pixels), time in zip(cells, moments, strict=True)
+        Cell(at, time, height, pixels) for (at, _, height, pixels), time in zip(cells, moments, strict=True)
     ]
 
 
-def _cell(lines: "_Lines", number: int, cells: int, most: int) -> tuple["_Line", str, float, list[Pixel]]:
-    header = lines.take(f"cell {number} of {cells}")
-    (count,) = header.integers(1, "NPIXELS", 0, most)
-    stamp = header.timestamp()
-    (height,) = header.reals(1, "the observer height")
-    (surface,) = header.integers(1, "NSURF", 0, 1000)
-    (gas,) = header.integers(1, "IFGAS", 0, 1)
+def _cell(line: "_Cursor", number: int, cells: int, most: int) -> tuple[int, str, float, list[Pixel]]:
+    line.start(f"cell {number} of {cells}")
+    (count,) = line.integers(1, "NPIXELS", 0, most)
+    header, stamp = line.number, line.timestamp()
+    (height,) = line.reals(1, "the observer height")
+    (surface,) = line.integers(1, "NSURF", 0, 1000)
+    (gas,) = line.integers(1, "IFGAS", 0, 1)
     pixels = []
     for k in range(count):
-        line = lines.take(f"pixel {k + 1} of {count} in cell {number}")
-        line.continue_on(lines)
+        line.start(f"pixel {k + 1} of {count} in cell {number}", runs_on=True)
         pixels.append(_pixel(line, surface, gas))
-        lines.skip_zeros()
+        while line.ahead and not any(token.strip("0.,") for token in line.ahead):
+            line.start("the padding of a pixel")
     return header, stamp, float(height), pixels
 
 
-class _Lines:
-    """The lines that hold anything, after the first ``skip``."""
-
-    def __init__(self, text: str, skip: int, name: str) -> None:
-        self._name, self._lines = name, _lines(text, skip, name)
-        self._ahead = next(self._lines, None)
-
-    def next(self) -> "_Line | None":
-        line, self._ahead = self._ahead, next(self._lines, None)
-        return line
-
-    def take(self, what: str) -> "_Line":
-        if (line := self.next()) is None:
-            raise InputError(f"{self._name}: truncated: the file ends before {what}")
-        return line
-
-    def skip_zeros(self) -> None:
-        """The padding of a pixel may run on to further lines."""
-        while self._ahead and not any(token.strip("0.,") for token in self._ahead.tokens):
-            self.next()
-
-
-def _lines(text: str, skip: int, name: str) -> Iterator["_Line"]:
+def _lines(text: str, skip: int) -> Iterator[tuple[int, list[str]]]:
+    """The numbers and the values of the lines that hold anything, after the first ``skip``."""
     for number, line in enumerate(text.split("\n")[skip:], skip + 1):
         # A comment starts at a colon that is not part of a time.
         line = re.split(r"\s:", line, maxsplit=1)[0] if ":" in line else line
@@ -137,39 +115,42 @@ def _lines(text: str, skip: int, name: str) -> Iterator["_Line"]:
         if len(tokens) == 1:
             tokens = tokens[0].split(",")
         if tokens and not tokens[0].startswith("#"):
-            yield _Line(name, number, tokens)
+            yield number, tokens
 
 
-class _Line:
-    """Hands out the values of a line in order. No count is trusted beyond the values that are there."""
+class _Cursor:
+    """Hands out the values of each line in order. No count is trusted beyond the values that are there."""
 
-    def __init__(self, name: str, number: int, tokens: list[str]) -> None:
-        self.name, self.number, self.tokens, self.used = name, number, tokens, 0
-        self._last = number
-        self._further: _Lines | None = None
+    def __init__(self, lines: Iterator[tuple[int, list[str]]], name: str) -> None:
+        self._lines, self._name = lines, name
+        self._next, self.ahead = next(lines, (0, []))
 
-    def continue_on(self, further: _Lines) -> None:
-        """Let the counts, and not a line break, decide where the values end."""
-        self._further = further
+    def start(self, what: str, runs_on: bool = False) -> None:
+        """Go to the next line. If it ``runs_on``, the counts and not a line break decide where it ends."""
+        if not self.ahead:
+            raise InputError(f"{self._name}: truncated: the file ends before {what}")
+        self.number, self.tokens, self.used, self._runs_on = self._next, list[str](), 0, runs_on
+        self._add_line()
+
+    def _add_line(self) -> None:
+        self._last = self._next
+        self.tokens += self.ahead
+        self._next, self.ahead = next(self._lines, (0, []))
 
     def error(self, cause: str) -> InputError:
-        if self._last == self.number:
-            return InputError(f"{self.name}, line {self.number}: {cause}")
-        return InputError(
-            f"{self.name}, line {self.number}: truncated or malformed: its counts were followed to line "
-            f"{self._last}, where {cause}"
-        )
+        if self._last != self.number:
+            cause = f"truncated or malformed: its counts were followed to line {self._last}, where {cause}"
+        return InputError(f"{self._name}, line {self.number}: {cause}")
 
     def _take(self, count: int, what: str) -> list[str]:
         while self.used + count > len(self.tokens):
-            if not (line := self._further and self._further.next()):
+            if not (self._runs_on and self.ahead):
                 raise self.error(
                     f"truncated or malformed: the line ends after {len(self.tokens)} values, within {what}"
                     if self._last == self.number
                     else f"the file ends within {what}"
                 )
-            self.tokens += line.tokens
-            self._last = line.number
+            self._add_line()
         self.used += count
         return self.tokens[self.used - count : self.used]
 
@@ -199,27 +180,25 @@ class _Line:
         return text
 
 
-def _pixel(line: _Line, surface_parameters: int, has_gas: int) -> Pixel:
+def _pixel(line: _Cursor, surface_parameters: int, has_gas: int) -> Pixel:
     line.reals(2, "ix and iy")
     (clear,) = line.integers(1, "the cloud flag", 0, 1)
     _, _, lon, lat, altitude, land = line.reals(6, "the position").tolist()
     (bands,) = line.integers(1, "the number of wavelengths", 1, 10_000)
     wavelengths = line.reals(bands, "the wavelengths")
     if not ((wavelengths >= 0.2) & (wavelengths <= 20)).all():
-        raise line.error(
-            f"wavelengths must be in micrometres, but are {wavelengths.min():g} to {wavelengths.max():g}"
-        )
-    band_of = np.repeat(
-        np.arange(bands), line.integers(bands, "the number of types", 1, len(_TYPES))
-    ).tolist()
+        span = f"{wavelengths.min():g} to {wavelengths.max():g}"
+        raise line.error(f"wavelengths must be in micrometres, but are {span}")
+    types = line.integers(bands, "the number of types", 1, len(_TYPES))
+    band_of = np.repeat(np.arange(bands), types).tolist()
     kinds = line.integers(len(band_of), "a measurement type", min(_TYPES), max(_TYPES))
     if unknown := set(kinds) - _TYPES:
         raise line.error(f"unknown measurement type {min(unknown)}")
     counts = line.integers(len(kinds), "the number of views", 0, max(len(line.tokens), 10_000))
     sza = line.reals(bands, "the solar zenith angles")
-    columns = [
-        line.reals(sum(counts), what) for what in ("the view zeniths", "the azimuths", "the measurements")
-    ]
+    vza = line.reals(sum(counts), "the view zeniths")
+    raa = line.reals(sum(counts), "the azimuths")
+    values = line.reals(sum(counts), "the measurements")
     line.reals(surface_parameters * bands, "the surface parameters")
     gas = line.reals(bands, "the gas optical depths") if has_gas else np.zeros(bands)
     for what in ("covariance", "profile"):
@@ -228,11 +207,11 @@ def _pixel(line: _Line, surface_parameters: int, has_gas: int) -> Pixel:
     # Real files pad the line with zeros. Anything else means that the counts do not describe it.
     if line.reals(len(line.tokens) - line.used, "the end of the line").any():
         raise line.error("malformed: the line holds more values than its counts announce")
-    ends = np.cumsum(counts).tolist()
-    channels = []
-    for band, kind, count, end in zip(band_of, kinds, counts, ends, strict=True):
-        vza, raa, values = (column[end - count : end] for column in columns)
-        channels.append(Channel(band, kind, vza, raa, values))
+    spans = (slice(start, end) for start, end in pairwise(accumulate(counts, initial=0)))
+    channels = [
+        Channel(band, kind, vza[span], raa[span], values[span])
+        for band, kind, span in zip(band_of, kinds, spans, strict=True)
+    ]
     return Pixel(line.number, bool(clear), lon, lat, altitude, land, wavelengths, sza, gas, channels)
 
 

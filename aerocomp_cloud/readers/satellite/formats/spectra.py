@@ -23,9 +23,8 @@ class Interpolation:
             order = np.argsort(grid)[: np.isfinite(grid).sum()]
             if len(order):
                 place = np.interp(bands, grid[order], np.arange(len(order)), np.nan, np.nan).round(4)
-                self._samples[:, view] = order[
-                    np.nan_to_num([np.floor(place), np.ceil(place)]).astype(np.intp)
-                ]
+                sides = np.nan_to_num([np.floor(place), np.ceil(place)]).astype(np.intp)
+                self._samples[:, view] = order[sides]
                 self._share[view] = place % 1
 
     def __call__(self, spectra: Float32) -> Float32:

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from aerocomp_cloud.common.arrays import Float64, Int64, Mask
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.files import read_bytes, redact
-from aerocomp_cloud.common.observations import OPTIONAL_FIELDS, Instrument, Observations
+from aerocomp_cloud.common.observations import OPTIONAL_FIELDS, VIEW_FIELDS, Instrument, Observations
 from aerocomp_cloud.common.text import Table, decode, parse_table
 from aerocomp_cloud.readers.satellite.cleaning.gases import air_mass, vapour_from_910
 from aerocomp_cloud.readers.satellite.cleaning.oxygen import apparent_pressure
@@ -48,24 +48,36 @@ _SURFACE = {
     "land_fraction": (0, 1),
     "oxygen_pressure": (0, 1500),
 }
-_ALIASES = {"altitude": ("elevation", "alt")}
+_ALIASES = {"lat": ("latitude",), "lon": ("longitude",), "altitude": ("elevation", "alt")}
 _UNITS = {"altitude": "m", "pressure": "hPa", "oxygen_pressure": "hPa"}
 _ANGLES = {"sza": (0, 180), "vza": (-90, 90), "raa": (-360, 360), "saa": (-360, 360), "vaa": (-360, 360)}
+_LIMITS = {"lat": (-90, 90), "lon": (-180, 360), **_ANGLES, **_SURFACE}
 _PASS_SECONDS = 1200
 _MOST_BAD_ROWS = 0.1
 _FILLS = (-999, -9999, -32767)
 
 
-@dataclass(frozen=True)
 class _Content:
-    identity: str
-    instrument: Instrument
-    rows: dict[str, Float64]
-    """lat, lon, the angles, the surface and `std`, and `i`, `q`, `u` and `gas_bands` as (row, band)."""
-    pixels: list[NDArray[np.intp]]
-    """The rows of each pixel-overpass."""
-    times: NDArray[np.datetime64]
-    notes: list[str]
+    """``rows`` has the place, angles, surface and `std`, and `i`, `q`, `u` and `gas_bands` as (row, band).
+
+    ``pixels`` lists the rows of each pixel-overpass.
+    """
+
+    def __init__(self, url: str, reading: Reading) -> None:
+        self.identity, table = _read_table(url)
+        self.rows = rows = _read_places(table, reading)
+        self.instrument = _as_described(table, _read_bands(table, rows), reading)
+        clock, date = table.find("time_utc", "time", "datetime", "timestamp"), table.find("date", "date_utc")
+        split = date and clock and not re.search(r"\d[-/.]\d+[-/.]\d", table.texts(clock)[0])
+        time = table.times(date, clock) if date and split else table.times(clock or date or "time")
+        seconds = time.astype("M8[s]").astype(np.int64)
+        labels = table.texts("overpass") if table.find("overpass") else [""] * len(table)
+        unique = _distinct_rows(table, rows, seconds, reading)
+        self.pixels = _group(rows, unique, seconds, np.unique(labels, return_inverse=True)[1])
+        if (most := max(self.pixels, key=len)).size > MAX_VIEWS:
+            cause = f"{most.size} rows for one pixel; the limit is {MAX_VIEWS}"
+            raise table.error(most[0], clock or "time", cause)
+        self.times = np.array([seconds[pixel].min() for pixel in self.pixels]).astype("M8[s]")
 
 
 class CsvReader(Reader):
@@ -77,17 +89,13 @@ class CsvReader(Reader):
         marks = (rb"\bsza\b", rb"\bvza\b", rb"\b(rho|i)[_ ]?\d{3}")
         if sum(bool(re.search(mark, text)) for mark in marks) < 2 or head.startswith((b"\x89HDF", b"CDF")):
             return None
-        content = _load(url)
-        start, end = content.times.min(), content.times.max()
+        content = _Content(url, Reading(settings))
+        start, end, count = content.times.min(), content.times.max(), len(content.pixels)
         details = {"rows": len(content.rows["lat"]), **simulation_mark(head[: 2**14])}
-        return Granule(
-            "csv", (url,), content.identity, content.instrument, start, end, len(content.pixels), details
-        )
+        return Granule("csv", (url,), content.identity, content.instrument, start, end, count, details)
 
     def read(self, granule: Granule, reading: Reading) -> Iterator[Measurements]:
-        content = _load(granule.urls[0])
-        for note in content.notes:
-            reading.warn(note, note)
+        content = _Content(granule.urls[0], reading)
         rows, first = content.rows, [pixel[0] for pixel in content.pixels]
         overpass = number_overpasses(content.times, rows["lat"][first], rows["lon"][first])
         views = max(map(len, content.pixels))
@@ -104,7 +112,7 @@ class CsvReader(Reader):
                 for name in ("lat", "lon", *_SURFACE):
                     values = getattr(table, name)
                     np.fmax.at(values, pixel, rows[name][source].astype(values.dtype))
-                for name in ("sza", "vza", "raa", "i", "q", "u"):
+                for name in VIEW_FIELDS:
                     getattr(table, name)[pixel, :, view] = rows[name][source].reshape(len(source), -1)
                 gas_bands[:, pixel, view] = rows["gas_bands"][source].T
                 i1020 = None if np.isnan(rows["gas_bands"][:, 2]).all() else gas_bands[2]
@@ -125,41 +133,34 @@ def _numbers(table: Table, column: str) -> Float64:
     return np.where(np.isin(values, _FILLS), np.nan, values)
 
 
-def _within(
-    table: Table, column: str, low: float, high: float, notes: list[str], scale: float = 1
-) -> Float64:
+def _within(table: Table, column: str, name: str, reading: Reading, scale: float = 1) -> Float64:
     """A few impossible values become missing ones. A column with many holds something else."""
-    values = _numbers(table, column) * scale
+    values, (low, high) = _numbers(table, column) * scale, _LIMITS[name]
     if (outside := (values < low) | (values > high)).any():
         row = int(outside.argmax())
         cause = f"{values[row]:g} is outside {low:g} to {high:g}"
         if outside.mean() > _MOST_BAD_ROWS:
             raise table.error(row, column, cause)
-        notes.append(
+        reading.note(
             f"line {table.lines[row]}, column {column}: {cause}; {outside.sum()} such values ignored"
         )
     return np.where(outside, np.nan, values)
 
 
-def _read_places(table: Table, notes: list[str]) -> dict[str, Float64]:
+def _read_places(table: Table, reading: Reading) -> dict[str, Float64]:
     """Position, angles and surface."""
 
-    def angle(column: str) -> Float64:
-        return _within(table, column, *_ANGLES[column], notes)
+    def read(name: str) -> Float64:
+        return _within(table, table.find(name, *_ALIASES.get(name, ())) or name, name, reading)
 
-    rows = {
-        "lat": _within(table, table.find("lat", "latitude") or "lat", -90, 90, notes),
-        "lon": _within(table, table.find("lon", "longitude") or "lon", -180, 360, notes),
-        "sza": angle("sza"),
-        "vza": angle("vza"),
-    }
+    rows = {name: read(name) for name in ("lat", "lon", "sza", "vza")}
     by_bearings = table.find("saa") and table.find("vaa") and not table.find("raa")
-    rows["raa"] = (angle("saa") - angle("vaa") if by_bearings else angle("raa")) % 360
-    for name, limits in _SURFACE.items():
+    rows["raa"] = (read("saa") - read("vaa") if by_bearings else read("raa")) % 360
+    for name in _SURFACE:
         column, scale = _with_units(table, name)
-        rows[name] = _within(table, column, *limits, notes, scale) if column else np.full(len(table), np.nan)
+        rows[name] = _within(table, column, name, reading, scale) if column else np.full(len(table), np.nan)
         if not column and (near := get_close_matches(name, table.cells.keys() - {"latitude"}, 1, 0.8)):
-            notes.append(f"the column {near[0]} is not read; did you mean {name}?")
+            reading.note(f"the column {near[0]} is not read; did you mean {name}?")
     return rows
 
 
@@ -182,29 +183,6 @@ def _read_table(url: str) -> tuple[str, Table]:
     return identity, parse_table(text, name, ["sza", "vza"])
 
 
-def _load(url: str) -> _Content:
-    identity, table = _read_table(url)
-    notes: list[str] = []
-    rows = _read_places(table, notes)
-    instrument = _as_described(table, _read_bands(table, rows), notes)
-
-    clock = table.find("time_utc", "time", "datetime", "timestamp")
-    date = table.find("date", "date_utc")
-    split = date and clock and not re.search(r"\d[-/.]\d+[-/.]\d", table.texts(clock)[0])
-    time = (table.times(date, clock) if date and split else table.times(clock or date or "time")).astype(
-        "M8[s]"
-    )
-    labels = table.texts("overpass") if table.find("overpass") else [""] * len(table)
-    unique = _distinct_rows(table, rows, time.astype(np.int64), notes)
-    pixels = _group(rows, unique, time.astype(np.int64), np.unique(labels, return_inverse=True)[1])
-    if (most := max(pixels, key=len)).size > MAX_VIEWS:
-        raise table.error(
-            most[0], clock or "time", f"{most.size} rows for one pixel; the limit is {MAX_VIEWS}"
-        )
-    times = np.array([time[pixel].min() for pixel in pixels])
-    return _Content(identity, instrument, rows, pixels, times, notes)
-
-
 def _read_bands(table: Table, rows: dict[str, Float64]) -> Instrument:
     """Add the normalised radiances to ``rows``. Q and U are in the units of their band's intensity."""
     columns = {(m[1], float(m[2])): key for key in table.cells if (m := _BAND.fullmatch(key))}
@@ -223,23 +201,20 @@ def _read_bands(table: Table, rows: dict[str, Float64]) -> Instrument:
             return np.full(len(table), np.nan)
         values = _numbers(table, column)
         if kind == "i" and (values > 2).sum() > (values <= 2).sum():
-            raise table.error(
-                int((values > 2).argmax()), column, "values must be ratios, not per cent or radiances"
-            )
+            cause = "values must be ratios, not per cent or radiances"
+            raise table.error(int((values > 2).argmax()), column, cause)
         return values * sun if as_reflectance else values
 
     for kind in "iqu":
         rows[kind] = np.column_stack([radiance(kind, wavelength) for wavelength in bands])
-    rows["gas_bands"] = np.column_stack(
-        [radiance("i", wavelength) for wavelength in (865, 910, 1020, 763, 765)]
-    )
+    rows["gas_bands"] = np.column_stack([radiance("i", band) for band in (865, 910, 1020, 763, 765)])
     infrared = min(bands, key=lambda band: abs(band - 865))
     spread = columns.get(("std", infrared)) if infrared > 650 else None
     rows["std"] = _numbers(table, spread) if spread else np.full(len(table), np.nan)
     return from_bands(bands, [bool(np.isfinite(band).any()) for band in (rows["q"] + rows["u"]).T])
 
 
-def _as_described(table: Table, instrument: Instrument, notes: list[str]) -> Instrument:
+def _as_described(table: Table, instrument: Instrument, reading: Reading) -> Instrument:
     """With the name and the noise that the table gives. Each is one value, on any or all of the rows."""
 
     def only(column: str, cells: NDArray[Any], given: Mask) -> Any:
@@ -252,7 +227,7 @@ def _as_described(table: Table, instrument: Instrument, notes: list[str]) -> Ins
     for match in filter(None, map(_NOISE.fullmatch, table.cells)):
         column, kind, wavelength = match[0], match[1], float(match[2])
         if wavelength not in bands:
-            notes.append(f"the column {column} is not read: no band at {wavelength:g} nm is fitted")
+            reading.note(f"the column {column} is not read: no band at {wavelength:g} nm is fitted")
             continue
         values = _numbers(table, column)
         if (impossible := (values <= 0) | (values > 1)).any():
@@ -280,7 +255,7 @@ def _description(instrument: Instrument) -> dict[str, str]:
 
 
 def _distinct_rows(
-    table: Table, rows: dict[str, Float64], seconds: Int64, notes: list[str]
+    table: Table, rows: dict[str, Float64], seconds: Int64, reading: Reading
 ) -> NDArray[np.intp]:
     """The first row of each time, place, direction and set of bands."""
     import pandas as pd
@@ -297,7 +272,7 @@ def _distinct_rows(
     again = np.flatnonzero(first != np.arange(len(first)))
     differs = again[(np.abs(rows["i"][again] - rows["i"][first[again]]) > 0).any(1)]
     if len(differs):
-        notes.append(
+        reading.note(
             f"line {table.lines[differs[0]]} repeats the view of line {table.lines[first[differs[0]]]} with "
             f"other values; {len(differs)} such rows were left out"
         )
@@ -320,17 +295,12 @@ def _group(
 def format_csv(pixels: Observations, origin: str = "") -> str:
     """One row per view, or per view and band where the bands' angles differ."""
     instrument = pixels.instrument
-    columns = [
-        (kind, band)
-        for kind in "iqu"
-        for band, polarised in enumerate(instrument.polarised)
-        if kind == "i" or polarised
-    ]
+    columns = [("i", band) for band in range(len(instrument.polarised))]
+    columns += [(kind, band) for kind in "qu" for band in np.flatnonzero(instrument.polarised).tolist()]
     names = [f"{kind}_{instrument.wavelengths_nm[band]:g}" for kind, band in columns]
     constants = _description(instrument) | {"origin": origin}
-    known = [
-        name for name in _SURFACE if name not in OPTIONAL_FIELDS or np.isfinite(getattr(pixels, name)).any()
-    ]
+    absent = [name for name in OPTIONAL_FIELDS if not np.isfinite(getattr(pixels, name)).any()]
+    known = [name for name in _SURFACE if name not in absent]
     lines = [",".join(["time", "lat", "lon", *known, "sza", "vza", "raa", *names, *constants])]
     for k, time in enumerate(pixels.time.astype("datetime64[s]")):
         surface = ",".join(f"{getattr(pixels, name)[k]:.7g}" for name in known)
