@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-_SECONDS_BETWEEN_LOOKS = 0.1
+_SECONDS_BETWEEN_LOOKS = 0.2
 
 
 @dataclass
@@ -21,6 +21,7 @@ class Measured:
     wall_seconds: float
     cpu_seconds: float
     """Of the driver and its workers together."""
+    driver_seconds: float
     driver_mb: float
     worker_mb: float
     """The highest peak among the workers; 0 if there were none."""
@@ -35,7 +36,8 @@ def _peak_mb(process: psutil.Process) -> float:
 
 def aerocomp(*words: object, checkout: Path | None = None) -> Measured:
     """With a ``checkout``, its code runs in place of the installed one."""
-    command = [sys.executable, "-m", "aerocomp_cloud", *map(str, words), "--json", "--quiet"]
+    command = [sys.executable, "-m", "aerocomp_cloud", *map(str, words)]
+    command += ["--json", "--quiet"] * (has_json := words[0] != "publish")
     peaks: dict[int, float] = {}
     seconds: dict[int, float] = {}
     with tempfile.TemporaryFile() as printed:
@@ -54,9 +56,11 @@ def aerocomp(*words: object, checkout: Path | None = None) -> Measured:
         if driver.returncode:
             raise subprocess.CalledProcessError(driver.returncode, command)
         printed.seek(0)
-        report = json.load(printed)
+        report = json.load(printed) if has_json else {}
     driver_mb = peaks.pop(driver.pid)
-    return Measured(report, wall, sum(seconds.values()), driver_mb, max(peaks.values(), default=0))
+    return Measured(
+        report, wall, sum(seconds.values()), seconds[driver.pid], driver_mb, max(peaks.values(), default=0)
+    )
 
 
 def show(figures: dict[str, object]) -> None:

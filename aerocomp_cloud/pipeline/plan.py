@@ -1,24 +1,36 @@
 """What a run would cost, worked out before anything is written."""
 
 from collections.abc import Sequence
-from math import ceil
+from itertools import product
+from math import ceil, exp, prod
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.common.observations import Instrument
+from aerocomp_cloud.cubes.layout import enclosing_window, lay_out
 from aerocomp_cloud.cubes.reduction import Reduction
+from aerocomp_cloud.geo.extent import GLOBE, Box
+from aerocomp_cloud.geo.grid import CELLS_PER_DEGREE
 from aerocomp_cloud.geo.sectors import sectors
 from aerocomp_cloud.pipeline.coverage import typical_coverage
 from aerocomp_cloud.pipeline.ingest.stage import BATCH_PIXELS
 from aerocomp_cloud.pipeline.ingest.staging import PIXELS_PER_SECOND
+from aerocomp_cloud.pipeline.reduce.plan import FEW_PIXELS
+from aerocomp_cloud.pipeline.retrieve.census import BATCH_PIXELS as TASK_PIXELS
 from aerocomp_cloud.pipeline.retrieve.census import plan_tiles
 from aerocomp_cloud.pipeline.runtime.assemble import rows_per_copy
 from aerocomp_cloud.pipeline.runtime.cluster import Runner
 from aerocomp_cloud.pipeline.runtime.ledger import Ledger
-from aerocomp_cloud.pipeline.runtime.pace import SECONDS_PER_PIXEL, SECONDS_PER_TILE, SECONDS_TO_REDUCE
+from aerocomp_cloud.pipeline.runtime.pace import (
+    SECONDS_PER_PIXEL,
+    SECONDS_PER_REQUEST,
+    SECONDS_PER_TILE,
+    SECONDS_TO_REDUCE,
+)
 from aerocomp_cloud.pipeline.runtime.resume import as_the_run_was_set
 from aerocomp_cloud.readers.satellite.inputs import Inputs, described, named_files, sort_inputs
 from aerocomp_cloud.readers.satellite.instruments import PARASOL
@@ -42,13 +54,23 @@ _L1_SHARE, _L2_SHARE, _WARM_SHARE = 0.15, 0.28, 0.5
 _FILTER_BYTES = 5_000  # what a window leaves to the next for each cell, compressed
 _VIEWS = 16
 _READS_OF_ANY_RUN = 400
+_METADATA_BYTES = 450_000  # of a store of results
+_RECORDS_PER_READ = 5_000
+_STAGED_CHUNKS = 4  # of L2, within one month
+_CELLS_PER_PIXEL = 1.6  # of its own size, since cells at the edges of clouds are partly covered
+_CUBE_BYTES, _EMPTY_BYTES = 3.5, 0.005  # for each value, compressed
 
 
-class _Halos(NamedTuple):
+class _Shape(NamedTuple):
+    """How a run's pixels lie, beside their number."""
+
     neighbours: float
     """The mean number of boxes beside a tile."""
     continued: float
     """The share of the tiles that have a later window."""
+    pieces: float
+    extent: Box
+    days: NDArray[np.datetime64]
 
 
 def plan(
@@ -101,10 +123,9 @@ def plan(
     settings = inherit(settings, l1, INGEST_SECTIONS, free=("region", "period"))
     with Runner() as runner:
         tiling = plan_tiles(l1, settings, runner)
-    months = len(np.unique(np.unique(l1.pieces["day"]).astype("datetime64[D]").astype("datetime64[M]")))
     counts = {"granules": len(l1.granules), "granules_read": 0, "exact": True}
     counts |= {"pixels": tiling.pixels, "tiles": len(tiling.tiles)}
-    return counts | _costs(settings, l1.instrument, l1.schema, _halos(tiling), counts, len(l1.pieces), months)
+    return counts | _costs(settings, l1.instrument, l1.schema, _shape(tiling, len(l1.pieces)), counts)
 
 
 def _from_extent(recipe: Recipe) -> dict[str, Any]:
@@ -117,17 +138,23 @@ def _from_extent(recipe: Recipe) -> dict[str, Any]:
     found = typical_coverage(recipe.region, start, end, recipe.tiling)
     counts = {"granules": found.orbits, "granules_read": 0, "exact": False}
     counts |= {"pixels": found.pixels, "tiles": found.tiles}
-    last = end - np.timedelta64(1, "s")
-    months = int(last.astype("M8[M]").astype(int) - start.astype("M8[M]").astype(int)) + 1
-    layout = l1_schema(PARASOL, _VIEWS)
-    halos = _Halos(found.neighbours, 1 - 1 / found.windows) if recipe.inversion.multi_pixel else _Halos(0, 0)
-    return counts | _costs(recipe, PARASOL, layout, halos, counts, found.pieces, months, found.records)
+    halos = (found.neighbours, 1 - 1 / found.windows) if recipe.inversion.multi_pixel else (0, 0)
+    days = np.unique(np.arange(start, end, np.timedelta64(1, "D")).astype("M8[D]"))
+    shape = _Shape(*halos, found.pieces, recipe.region or GLOBE, days)
+    return counts | _costs(recipe, PARASOL, l1_schema(PARASOL, _VIEWS), shape, counts, found.records)
 
 
-def _halos(tiling: Tiling) -> _Halos:
-    count = max(len(tiling.tiles), 1)
-    neighbours = sum(len(tile.before) + len(tile.after) for tile in tiling.tiles)
-    return _Halos(neighbours / count, len(set(tiling.earlier) - {None}) / count)
+def _shape(tiling: Tiling, pieces: float) -> _Shape:
+    if not (tiles := tiling.tiles):
+        raise InputError("no pixel lies in the recipe's region and period")
+    neighbours = sum(len(tile.before) + len(tile.after) for tile in tiles) / len(tiles)
+    west, south, east, north = zip(*(tile.box for tile in tiles), strict=True)
+    days = np.arange(min(tile.first_day for tile in tiles), max(tile.last_day for tile in tiles) + 1)
+    continued, extent = (
+        len(set(tiling.earlier) - {None}) / len(tiles),
+        (min(west), min(south), max(east), max(north)),
+    )
+    return _Shape(neighbours, continued, pieces, extent, days.astype("M8[D]"))
 
 
 def _from_granules(inputs: list[str | Granule], recipe: Recipe, output: Folder | None) -> dict[str, Any]:
@@ -171,7 +198,6 @@ def _from_granules(inputs: list[str | Granule], recipe: Recipe, output: Folder |
     census = add_up(joined, np.ones(len(joined), np.int64))
     tiling = Tiling(census, recipe.tiling, recipe.inversion.multi_pixel)
     pixels, tiles, (boxes, days) = round(len(joined) * scale), len(tiling.tiles), split_keys(census[0])
-    months = np.unique(days.astype("datetime64[D]").astype("datetime64[M]"))
     if scale > 1:
         # Boxes that the sample saw just once hint at how many it missed (Good and Turing).
         sightings = np.unique(boxes, return_counts=True)[1]
@@ -180,7 +206,6 @@ def _from_granules(inputs: list[str | Granule], recipe: Recipe, output: Folder |
         tiles = round(
             min(max(places, by_days, pixels / recipe.tiling.max_pixels + places / 2), len(boxes) * scale)
         )
-        months = np.arange(months[0], months[-1] + np.timedelta64(1, "M"))
     counts = {
         "granules": round(read * scale),
         "granules_read": read,
@@ -192,7 +217,7 @@ def _from_granules(inputs: list[str | Granule], recipe: Recipe, output: Folder |
     layout = l1_schema(instrument, views)
     return (
         counts
-        | _costs(recipe, instrument, layout, _halos(tiling), counts, pieces, len(months), records * scale)
+        | _costs(recipe, instrument, layout, _shape(tiling, pieces), counts, records * scale)
         | {"set_aside": reasons}
     )
 
@@ -201,10 +226,8 @@ def _costs(
     recipe: Recipe,
     instrument: Instrument,
     l1: Schema,
-    halos: _Halos,
+    shape: _Shape,
     counts: dict[str, Any],
-    pieces: float,
-    months: int,
     records: float = 0,
 ) -> dict[str, Any]:
     """``records`` counts the pixels of the granules still to be ingested, before screening."""
@@ -212,59 +235,95 @@ def _costs(
     l2 = result_schema(recipe.retrieval_settings().model_dump_json(), instrument)
     # The kernel's time follows the number of measurements, of which PARASOL has 6 bands of about 14 views.
     weight = max(l1.sizes["wavelength"] / 6 * (0.6 + 0.4 * l1.sizes["view"] / 16), 0.3)
-    retrieval = (pixels * SECONDS_PER_PIXEL * weight + tiles * SECONDS_PER_TILE) * (
-        1 + _WARM_SHARE * (sets - 1)
-    )
+    inversion = pixels * SECONDS_PER_PIXEL * weight * (1 + _WARM_SHARE * (sets - 1))
+    l1_objects, l2_objects = (ceil(pixels / one.chunk) * len(one.variables) for one in (l1, l2))
+    cube_bytes, reads, writes = _cubes(recipe, instrument, l2, shape, pixels, tiles)
 
-    periods = {
-        "monthly": months,
-        "seasonal": ceil(months / 3),
-        "yearly": ceil(months / 12),
-        "daily": 30 * months,
-    }
-    steps = sum(periods.get(period, min(months, 12)) for period in recipe.reduce.periods)
-    cells = (recipe.tiling.size / 18 / recipe.reduce.resolution) ** 2 * min(
-        tiles, len(sectors(recipe.tiling.size))
+    # A tile reads its own and its neighbours' chunks. Those beside it in its band mostly share its own.
+    months, share = len(np.unique(shape.days.astype("M8[M]"))), pixels / tiles / l1.chunk
+    stretches = max(months * (1 - shape.continued), 1)
+    chunks = (1 + shape.neighbours) * share + (1 + shape.neighbours / 3) * stretches
+    tasks = tiles * (1 - exp(-2 * pixels / tiles / TASK_PIXELS))
+    reads += (
+        tasks * min(chunks * len(l1.variables), l1_objects) + tiles * (1 + shape.neighbours / 2) + l2_objects
     )
-    reduction = Reduction(l2.variables, np.array(instrument.wavelengths_nm), recipe.reduce)
-    fields = sum(l1.sizes["wavelength"] if one.dims else 1 for one in reduction.variables + reduction.details)
-    filled = min(
-        cells * steps, 2 * pixels * len(recipe.reduce.periods) * max(0.1 / recipe.reduce.resolution, 1) ** 2
-    )
-    # Each array's metadata, and a chunk for each block, period and band.
-    arrays, copies = len(reduction.variables), bool(recipe.reduce.coarse_resolution)
-    chunks = arrays if cells < 200**2 else fields
-    cube_objects = sets * (
-        arrays * len(recipe.reduce.periods) * (1 + copies)
-        + chunks * steps * (ceil(cells / CHUNK_VALUES) + copies)
-    )
-    # The results and each window's surface filter wait, compressed, until all tiles are there.
-    filters = halos.continued * min(tiles * (recipe.tiling.size + recipe.tiling.overlap) ** 2, pixels)
+    # Staged objects are deleted again.
+    writes += 2 * (tiles + 2 * ceil(pixels / rows_per_copy(l2))) + l2_objects + len(l2.variables)
+    reads, writes = sets * (reads + _READS_OF_ANY_RUN), sets * writes
+    if records:
+        reads += counts["granules"] * 10 + records / _RECORDS_PER_READ + shape.pieces / 20
+        writes += l1_objects + counts["granules"] * 4 + 3 * pixels / rows_per_copy(l1)
+
+    # A tile stays staged, with its surface filter, until the rows before it and its readers are solved.
+    filters = shape.continued * min(tiles * (recipe.tiling.size + recipe.tiling.overlap) ** 2, pixels)
     staged = filters * _FILTER_BYTES + pixels * l2.record.itemsize * _L2_SHARE
+    staged *= min(
+        max(1 - shape.continued, 1 / months) if months > 1 else _STAGED_CHUNKS * l2.chunk / pixels, 1
+    )
     batch = pixels * min(BATCH_PIXELS / records, 1) if records else 0
     storage = {
         "l1": pixels * l1.record.itemsize * _L1_SHARE * bool(records),
-        "l2": pixels * l2.record.itemsize * _L2_SHARE * sets,
-        "cubes": filled * fields * 3.5 * sets,
+        "l2": (pixels * l2.record.itemsize * _L2_SHARE + _METADATA_BYTES) * sets,
+        "cubes": cube_bytes * sets,
         "temporary": max(staged, batch * l1.record.itemsize),
     }
-
-    l1_objects, l2_objects = (ceil(pixels / one.chunk) * len(one.variables) for one in (l1, l2))
-    core_reads = (
-        pixels / l1.chunk + tiles * max(months * pixels / max(tiles, 1) / recipe.tiling.max_pixels / 3, 1)
-    ) * len(l1.variables)
-    reads = sets * ((1 + halos.neighbours) * (core_reads + tiles) + 4 * tiles + 2 * l2_objects)
-    writes = sets * (tiles + l2_objects + ceil(pixels / rows_per_copy(l2)) + len(l2.variables)) + cube_objects
-    if records:
-        reads += pieces / 2 + counts["granules"] * 10
-        writes += l1_objects + counts["granules"] * 2 + 2 * pixels / rows_per_copy(l1)
+    seconds = (
+        inversion
+        + records / PIXELS_PER_SECOND
+        + sets * (tiles * SECONDS_PER_TILE + pixels * SECONDS_TO_REDUCE)
+    )
     return {
         "instrument": instrument.name,
         "retrievals": sets,
-        "core_hours": (retrieval + records / PIXELS_PER_SECOND + pixels * SECONDS_TO_REDUCE * sets) / 3600,
+        "core_hours": (seconds + (reads + writes) * SECONDS_PER_REQUEST) / 3600,
         "storage_bytes": {name: round(size) for name, size in storage.items()},
-        "requests": {"reads": round(reads) + sets * _READS_OF_ANY_RUN, "writes": round(writes)},
+        "requests": {"reads": round(reads), "writes": round(writes)},
     }
+
+
+def _cubes(
+    recipe: Recipe, instrument: Instrument, l2: Schema, shape: _Shape, pixels: int, tiles: int
+) -> tuple[float, float, float]:
+    """The bytes, reads and writes of one reduction."""
+    settings, bands = recipe.reduce, len(instrument.wavelengths_nm)
+    reduction = Reduction(l2.variables, np.array(instrument.wavelengths_nm), settings)
+    listed, details = (
+        sum(bands if one.dims else 1 for one in part) for part in (reduction.variables, reduction.details)
+    )
+    boxes, (west, south, east, north) = tiles * (1 - shape.continued), shape.extent
+    extent = GLOBE if settings.extent == "global" else (west, south, east + 360 * (east < west), north)
+    size = reads = writes = 0.0
+    for resolution, period in product(
+        {settings.resolution, settings.coarse_resolution or 0} - {0}, settings.periods
+    ):
+        is_fine, window = resolution == settings.resolution, enclosing_window(extent, resolution)
+        layout = lay_out("", period, window, shape.days, is_fine and pixels > FEW_PIXELS, not is_fine)
+        steps, values = len(layout.numbers), prod(layout.chunk)
+        blocks = min(len(list(layout.blocks())), boxes)
+        # Small chunks hold all bands of an array, and smaller ones all the details.
+        objects = len(reduction.variables) if bands * values <= CHUNK_VALUES else listed
+        objects += 1 if details * values <= CHUNK_VALUES else details
+        slabs = blocks * ceil(steps / layout.chunk[0])
+        writes += slabs * (objects + 2) + len(reduction.variables) + 30
+        cells = boxes * (recipe.tiling.size / CELLS_PER_DEGREE / resolution + 1) ** 2
+        filled = min(
+            cells * steps,
+            pixels * _CELLS_PER_PIXEL * (1 / CELLS_PER_DEGREE / resolution) ** 2 + boxes * steps,
+        )
+        size += (listed + details) * (filled * _CUBE_BYTES + slabs * values * _EMPTY_BYTES) + _METADATA_BYTES
+        if (
+            is_fine
+        ):  # A task reads each chunk of L2 that has a row in its block. Periods of few pixels share one.
+            across = min(ceil(layout.shape[2] / layout.chunk[2]), blocks)
+            chunks = (
+                min(pixels / l2.chunk * across, pixels / l2.chunk + blocks * len(shape.days)) + blocks / 2
+            )
+            reads += (
+                chunks
+                * len(reduction.inputs)
+                / (len(settings.periods) if pixels / blocks <= FEW_PIXELS else 1)
+            )
+    return size, reads, writes
 
 
 def describe_plan(report: dict[str, Any]) -> str:

@@ -1,7 +1,7 @@
 """The order of the tiles, and the sweep through them in memory. The pipeline has the one on stores."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -41,14 +41,24 @@ class Sweep:
                 self.due.append(reader)
 
 
+def in_order(tiling: Tiling) -> list[int]:
+    """All tiles, each after its sources."""
+    sweep = Sweep(tiling)
+    for number in sweep.due:  # It grows meanwhile.
+        sweep.finish(number)
+    return sweep.due
+
+
+def readers_first(tiling: Tiling) -> Iterator[tuple[int, int]]:
+    """Each reader with each of its sources, and only after all of the reader's own readers."""
+    return ((number, source) for number in reversed(in_order(tiling)) for source in tiling.sources(number))
+
+
 def longest_chains(tiling: Tiling, costs: Sequence[int]) -> list[int]:
     """Each tile's critical path: its cost, and that of the dearest chain of readers that wait for it."""
-    sweep, chains = Sweep(tiling), list(costs)
-    for number in sweep.due:  # It grows to all tiles, each after its sources.
-        sweep.finish(number)
-    for number in reversed(sweep.due):
-        for source in tiling.sources(number):
-            chains[source] = max(chains[source], costs[source] + chains[number])
+    chains = list(costs)
+    for reader, source in readers_first(tiling):
+        chains[source] = max(chains[source], costs[source] + chains[reader])
     return chains
 
 

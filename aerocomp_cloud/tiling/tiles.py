@@ -22,6 +22,7 @@ from aerocomp_cloud.tiling.settings import TilingSettings
 NEARLY_EMPTY = 1 / 64
 """Pixel-overpasses for each cell of a box, over the whole run."""
 MOST_JOINED_PIXELS = 256
+_LONG_WINDOW_DAYS = 31
 RING_CELLS = NEIGHBOUR_CELLS
 """Pixels this near a box's edge may be linked to those on its other side."""
 
@@ -85,6 +86,22 @@ def add_up(keys: NDArray[Any], counts: NDArray[Any]) -> tuple[NDArray[Any], Int6
     keys = keys[order]
     first = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]])[: len(keys)])
     return keys[first], np.add.reduceat(counts[order], first, dtype=np.int64)
+
+
+def _shared_end(start: int, stop: int) -> int:
+    """The day before which to end a window that could last until ``stop``.
+
+    A tile waits for every window of its neighbours that overlaps its own, so ends that they share shorten the
+    sweep's critical path. Of the months that start in a long window's second half, it is the one whose number
+    has the most factors of 2.
+    """
+    first, last = (
+        int(np.datetime64(day, "D").astype("M8[M]").astype(int)) for day in ((start + stop) // 2, stop)
+    )
+    if stop - start < _LONG_WINDOW_DAYS or first == last:
+        return stop
+    month = max(range(first + 1, last + 1), key=lambda number: number & -number)
+    return int(np.datetime64(month, "M").astype("M8[D]").astype(int))
 
 
 @dataclass(slots=True, eq=False)
@@ -202,6 +219,8 @@ class Tiling:
                 place.first_day_past(start, settings.max_pixels),
                 *(other.first_day_past(start, theirs) for other in place.neighbours),
             )
+            if stop <= days[-1] and stop != start + (settings.days or np.inf):
+                stop = _shared_end(start, int(stop))
             end = max(int(days.searchsorted(stop)), first + 1)
             pixels, last = int(place.before[end] - place.before[first]), int(days[end - 1])
             ahead = int(days[min(end + settings.overlap_overpasses * self._coupled, len(days)) - 1])

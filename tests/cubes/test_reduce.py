@@ -198,7 +198,7 @@ def test_footprints_leave_no_stripe_or_seam_and_lose_no_pixel(tmp_path, south):
 
 
 def test_many_tasks_give_the_cubes_of_one(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("aerocomp_cloud.pipeline.reduce.plan._FEW_PIXELS", 0)
+    monkeypatch.setattr("aerocomp_cloud.pipeline.reduce.plan.FEW_PIXELS", 0)
     monkeypatch.setattr(reduce_tasks, "_BATCH", 256)
     monkeypatch.setattr("aerocomp_cloud.cubes.layout._PARALLEL_DEGREES", 1.5)
     monkeypatch.setattr("aerocomp_cloud.cubes.layout.CHUNK_VALUES", 48)

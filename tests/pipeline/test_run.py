@@ -413,7 +413,9 @@ def test_a_dry_run_needs_only_a_region_and_a_period(tmp_path, aerocomp):
     east, across = (
         plan(overrides=["period=2008", f"region={box}"]) for box in ("[0,-10,20,10]", "[170,-10,-170,10]")
     )
-    assert east == across
+    assert (east["pixels"], east["tiles"]) == (across["pixels"], across["tiles"])
+    # A cube that crosses the date line has all longitudes.
+    assert east["requests"]["writes"] < across["requests"]["writes"]
     assert 0 < east["storage_bytes"]["l2"] < year["storage_bytes"]["l2"] / 50
     shown = aerocomp("run", "-o", tmp_path / "out", "--dry-run", "--set=period=2008").stdout
     assert all(word in shown for word in ("none given", "core-hours", "storage"))

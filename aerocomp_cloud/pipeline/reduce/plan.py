@@ -26,8 +26,8 @@ from aerocomp_cloud.store.objects.work import Work
 from aerocomp_cloud.store.tables.l2 import L2
 from aerocomp_cloud.store.tables.l3 import Shape, cube_name, stored_chunks
 
-# Above this, the work is cut into more tasks, and no task sums more than one slab of a block at once.
-_FEW_PIXELS = 250_000
+FEW_PIXELS = 250_000
+"""A run of more has smaller blocks. In a block of more, no task sums more than one slab at once."""
 _DAILY_SLABS_PER_TASK = 2
 
 Block = tuple[int, int]
@@ -37,7 +37,7 @@ class Plan:
     def __init__(self, l2: L2, recipe: Recipe, output: Folder) -> None:
         if not len(l2):
             raise InputError(f"{l2.store}: holds no pixels, so there is nothing to reduce")
-        self.l2, self.few, settings = l2, len(l2) <= _FEW_PIXELS, recipe.reduce
+        self.l2, settings = l2, recipe.reduce
         shaped = (
             ("volume_fine", "volume_coarse") if recipe.aerosol.nonspherical == "all" else ("volume_coarse",)
         )
@@ -52,7 +52,7 @@ class Plan:
             names = {
                 period: self._name(period, resolution if coarse else None) for period in settings.periods
             }
-            parallel = not (self.few or coarse)
+            parallel = len(l2) > FEW_PIXELS and not coarse
             fresh = (lay_out(name, period, window, days, parallel, coarse) for period, name in names.items())
             return [in_place_of_stored(layout, output) for layout in fresh]
 
@@ -117,7 +117,8 @@ class Plan:
                 [_in_lacking_slabs(cube, place, days, lack) for cube in cubes]
                 for cubes, place in ((fine, block), (coarse, (0, 0)))
             ]
-            for group, members in self._groups(days, size).items():
+            few = self.l2.pieces["count"][pieces].sum(dtype=np.int64) <= FEW_PIXELS
+            for group, members in self._groups(days, size, few).items():
                 fine_days, coarse_days = (
                     {n: days[both] for n, mask in enumerate(masks) if (both := mask & members[n]).any()}
                     for masks in lacking
@@ -144,18 +145,18 @@ class Plan:
         days = [day for span in spans for day in range(*np.array(span).astype(np.int64))]
         return np.isin(self.l2.pieces["day"], days)
 
-    def _groups(self, days: Days, size: tuple[int, int]) -> dict[str, Mask]:
+    def _groups(self, days: Days, size: tuple[int, int], few: bool) -> dict[str, Mask]:
         """Which (cube, day) belong to each `_group`, of the cubes whose blocks have this size."""
         groups: dict[str, Mask] = defaultdict(lambda: np.zeros((len(self.fine), len(days)), bool))
         for index, layout in enumerate(self.fine):
             slabs = layout.slabs(days)
             for slab in np.unique(slabs).tolist() if layout.chunk[1:] == size else ():
-                groups[self._group(layout, slab)][index, slabs == slab] = True
+                groups[self._group(layout, slab, few)][index, slabs == slab] = True
         return groups
 
-    def _group(self, layout: CubeLayout, slab: int) -> str:
+    def _group(self, layout: CubeLayout, slab: int, few: bool) -> str:
         """Slabs of one group share a task, and so one reading of their pixels."""
-        if self.few and layout.period in ("monthly", "seasonal", "yearly"):
+        if few and layout.period in ("monthly", "seasonal", "yearly"):
             return "all"
         if layout.period in ("monthly", "seasonal"):
             # Apart, since the sums of a full slab take 0.7 GB.

@@ -94,6 +94,13 @@ def needed_pieces(table: Table, tiles: Iterable[Tile], size: int, ring: bool = T
     return np.unique(np.concatenate(found))
 
 
+def first_blocks(tiling: Tiling) -> Int64:
+    """For each tile, the lowest block that may hold a pixel of its own."""
+    places = {tile.sectors for tile in tiling.tiles}
+    first = {boxes: _blocks(boxes, tiling.settings.size).min() for boxes in places}
+    return np.array([first[tile.sectors] for tile in tiling.tiles])
+
+
 def _blocks(boxes: Sequence[int], size: int) -> Int64:
     if size == BLOCK_SIZE:
         return np.array(boxes)

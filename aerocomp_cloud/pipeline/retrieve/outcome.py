@@ -2,13 +2,14 @@
 
 It holds the results, what the tile leaves to its readers, and last a line that says where those lie. The
 driver keeps that line, so a reader fetches just its share. Only that line holds a timing, so a task that runs
-twice moves nothing.
+twice moves nothing. Once nobody needs the rest, the tile is released: a record keeps its line, with those of
+other tiles, and the object is deleted.
 """
 
 import io
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -22,7 +23,7 @@ from aerocomp_cloud.store.objects.work import BLOCK, Work
 from aerocomp_cloud.store.tables.staging import Part
 
 Range = tuple[str, int, int]
-FOLDER = "tiles"
+FOLDER, _RELEASED = "tiles", "released"
 _CODEC = Zstd(1)
 
 
@@ -53,16 +54,38 @@ class Outcome:
         return [(self.name, start, end) for start, end in pairwise(ends)]
 
 
-def object_name(number: int, sources: Sequence[Outcome]) -> str:
+def object_name(number: int, sources: list[str]) -> str:
     """It changes with any tile that this one rests on. A bucket's rate of requests is for each prefix."""
-    digest = fingerprint(number, [one.name for one in sources])
+    digest = fingerprint(number, sources)
     return f"{FOLDER}/{digest[:2]}/{number}-{digest[2:14]}"
 
 
 def count_staged(work: Work) -> int:
-    """The tiles that have an object. Hidden ones are the drafts of killed writers."""
+    """The tiles that are released or have an object. Hidden ones are the drafts of killed writers."""
     names = (name.rpartition("/")[2] for name in (work / FOLDER).walk())
-    return len({name.partition("-")[0] for name in names if not name.startswith(".")})
+    released = sum(int(name.partition("-")[0]) for name in (work / _RELEASED).names())
+    return released + len({name.partition("-")[0] for name in names if not name.startswith(".")})
+
+
+def release(work: Work, outcomes: Mapping[int, Outcome]) -> None:
+    lines = [(number, asdict(one) | {"pieces": one.pieces.tolist()}) for number, one in outcomes.items()]
+    work.write_json(f"{_RELEASED}/{len(lines)}-{fingerprint(sorted(outcomes))}", lines)
+    work.delete([one.name for one in outcomes.values()])
+
+
+def released_outcomes(work: Work) -> dict[str, dict[int, Outcome]]:
+    """By their records. The tiles of a damaged record are solved again."""
+
+    def read(name: str) -> dict[int, Outcome]:
+        return {number: Outcome(**line) for number, line in work.read_json(name) or ()}
+
+    names = [f"{_RELEASED}/{name}" for name in (work / _RELEASED).names()]
+    return dict(zip(names, work.each(read, names), strict=True))
+
+
+def forget_released(work: Work, numbers: Collection[int]) -> None:
+    """Have these tiles solved again if they are released, and with them the others of their records."""
+    work.delete([name for name, held in released_outcomes(work).items() if held.keys() & numbers])
 
 
 def stage_outcome(

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,28 @@ from aerocomp_cloud.common.errors import InputError, RunError
 from aerocomp_cloud.inversion.state.prior_maps import PriorMap, note_gaps
 from aerocomp_cloud.pipeline.retrieve.census import plan_tiles
 from aerocomp_cloud.pipeline.retrieve.executor import Executor
+from aerocomp_cloud.pipeline.retrieve.flush import Flusher
+from aerocomp_cloud.pipeline.retrieve.outcome import forget_released
 from aerocomp_cloud.pipeline.retrieve.priors import stage_prior_maps
 from aerocomp_cloud.pipeline.retrieve.splice import count_fits, kept_bounds, spliced_pieces
 from aerocomp_cloud.pipeline.retrieve.task import Job
 from aerocomp_cloud.pipeline.retrieve.update import Update, day_digests, plan_update, updatable
-from aerocomp_cloud.pipeline.runtime.assemble import Rows, assemble, mend
+from aerocomp_cloud.pipeline.runtime.assemble import LostRowsError, Rows, Writer, assemble, mend
 from aerocomp_cloud.pipeline.runtime.cluster import Runner
 from aerocomp_cloud.pipeline.runtime.ledger import Ledger
 from aerocomp_cloud.pipeline.runtime.resume import is_current, stage_settings
 from aerocomp_cloud.recipe.model import Recipe
 from aerocomp_cloud.store.commit.metadata import FORMAT_VERSION, is_outdated, read_attrs
-from aerocomp_cloud.store.commit.revision import remove_store, settle
+from aerocomp_cloud.store.commit.revision import Revision, remove_store, settle
 from aerocomp_cloud.store.objects.checksums import fingerprint
+from aerocomp_cloud.store.objects.folder import Folder
+from aerocomp_cloud.store.tables.encoding import table_nodes
 from aerocomp_cloud.store.tables.l1 import L1
 from aerocomp_cloud.store.tables.l2 import CHUNK, L2, l2_attrs, result_schema
 from aerocomp_cloud.store.tables.staging import in_row_order, staged_pieces
+from aerocomp_cloud.store.tables.table import Schema
 
+_TALLY = ("quality", count_fits)
 _log = logging.getLogger(__name__)
 
 
@@ -103,12 +110,15 @@ def retrieve_tiles(
     if held and "updates" in attrs:
         _log.warning("%s was updated, so its withdrawn chunks cost the whole retrieval.", store)
     elif held:
+        forget_released(job.work, range(len(tiling.tiles)))
         if _Solver(job, tiling, l1, warm_start, runner).mend(held, ledger):
             return finished()
         _log.warning("The withdrawn chunks of %s came out differently, so all of it is made again.", store)
     solver = _Solver(
         job, tiling, update.observations if update else l1, start, runner, update.wanted if update else None
     )
+    if not update:
+        solver.flush_early(recipe, store)
     solver.solve(ledger)
     failed = [
         tiling.tiles[number].describe() | {"reason": why} for number, why in sorted(solver.failed.items())
@@ -125,12 +135,16 @@ def retrieve_tiles(
     if index_set is None:
         note_gaps(recipe, solver.tally)
 
-    solver.write_l2(recipe, ledger, basis, index_set, day_digests(l1), update)
+    solver.write_l2(recipe, ledger, index_set, day_digests(l1), update)
     return L2(store, quiet=True) if failed else finished()
 
 
 class _Solver(Executor):
     """The sweep, and the writing of their results."""
+
+    @property
+    def schema(self) -> Schema:
+        return replace(result_schema(self.job.settings, self.l1.instrument), chunk=CHUNK)
 
     @property
     def has_a_fit(self) -> bool:
@@ -146,38 +160,49 @@ class _Solver(Executor):
             fresh = {source for number in fresh for source in self.tiling.sources(number)} - ancestors
         self.solve(ledger, ancestors)
         ledger.update("retrieve", pending=None)
-        schema = replace(result_schema(self.job.settings, self.l1.instrument), chunk=l2.chunk)
+        schema = replace(self.schema, chunk=l2.chunk)
         solved = [(n, one) for n in sources if (one := self.solved.get(n))]
         parts = [outcome.part(schema.record) for _, outcome in solved]
         staged = {n: staged_pieces(one.pieces, part, n) for part, (n, one) in enumerate(solved)}
         return mend(l2, schema, staged, parts, self.job.work, self.runner)
 
-    def write_l2(
-        self,
-        recipe: Recipe,
-        ledger: Ledger,
-        basis: str,
-        index_set: str | None,
-        days: list[dict[str, Any]],
-        update: Update | None,
-    ) -> None:
-        store, schema = ledger.output / "l2.zarr", result_schema(self.job.settings, self.l1.instrument)
-        solved = [one for _, one in sorted(self.solved.items())]
-        digest = fingerprint(basis, [outcome.name for outcome in solved])
-        record = schema.record
-        parts = [outcome.part(record) for outcome in solved]
-        pieces = in_row_order([staged_pieces(one.pieces, n, n) for n, one in enumerate(solved)])
-        bounds = [outcome.bounds for outcome in solved if outcome.bounds]
-        if update:
-            pieces, bounds = spliced_pieces(update, pieces), [*bounds, *kept_bounds(update)]
-        rows = int(pieces["count"].sum(dtype="int64"))
-        attrs = l2_attrs(schema, recipe.record(), digest, rows, bounds) | {
+    def flush_early(self, recipe: Recipe, store: Folder) -> None:
+        """A finished store must stay whole until its successor is, so only a new one is written early."""
+        revision, basis = Revision(store, self.job.work.name), self.job.work.name
+        if revision.draft.in_place:
+            writer = Writer(self.schema, self.job.work, revision.draft, _TALLY, basis)
+            begin = partial(revision.begin, self._attrs(recipe, basis, 0, []), table_nodes(self.schema, 0))
+            self.flusher = Flusher(self.tiling, writer, begin, self.released)
+
+    def _attrs(self, recipe: Recipe, digest: str, rows: int, bounds: list[list[float]]) -> dict[str, Any]:
+        return l2_attrs(self.schema, recipe.record(), digest, rows, bounds) | {
             "instrument": self.l1.attrs["instrument"],
             "instrument_description": self.l1.attrs["instrument_description"],
             "l1_fingerprint": self.l1.attrs["fingerprint"],
             "lineage": self.l1.attrs["lineage"],
             "status": "incomplete" if self.failed else "complete",
         }
+
+    def write_l2(
+        self,
+        recipe: Recipe,
+        ledger: Ledger,
+        index_set: str | None,
+        days: list[dict[str, Any]],
+        update: Update | None,
+    ) -> None:
+        work, solved = self.job.work, dict(sorted(self.solved.items()))
+        digest, record = fingerprint(work.name, [one.name for one in solved.values()]), self.schema.record
+        parts = {number: one.part(record) for number, one in solved.items()}
+        pieces = in_row_order([staged_pieces(one.pieces, number, number) for number, one in solved.items()])
+        bounds = [outcome.bounds for outcome in solved.values() if outcome.bounds]
+        if update:
+            pieces, bounds = spliced_pieces(update, pieces), [*bounds, *kept_bounds(update)]
+        rows = (
+            Rows(pieces, parts, work, update.earlier)
+            if update
+            else Rows(pieces, parts, work, basis=work.name)
+        )
         notes = {
             "warm_start": self.warm_start and self.warm_start.attrs["fingerprint"],
             "index_set": index_set,
@@ -185,11 +210,13 @@ class _Solver(Executor):
         if update:
             before = update.earlier.attrs
             notes |= {"warm_start": before.get("warm_start"), "updates": before.get("updates", 0) + 1}
-        attrs |= {
+        attrs = self._attrs(recipe, digest, rows.count, bounds) | {
             key: text for key, text in (notes | {"simulated": self.l1.attrs.get("simulated")}).items() if text
         }
-        tally = {key: self.tally[key] for key in ("kernel_seconds", "exact_pixels")}
-        ledger.update("retrieve", **tally)
-        schema = replace(schema, chunk=min(rows, CHUNK))
-        table = Rows(pieces, parts, self.job.work, update.earlier if update else None)
-        assemble(store, schema, attrs, table, self.runner, granules=days, tally=("quality", count_fits))
+        ledger.update("retrieve", **{key: self.tally[key] for key in ("kernel_seconds", "exact_pixels")})
+        schema = replace(self.schema, chunk=min(rows.count, CHUNK))
+        try:
+            assemble(ledger.output / "l2.zarr", schema, attrs, rows, self.runner, granules=days, tally=_TALLY)
+        except LostRowsError as error:
+            forget_released(work, error.parts)
+            raise

@@ -1,9 +1,9 @@
 """The one writer of tables: staged rows, and those that stay of an earlier version, into chunks."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from math import ceil
 from typing import Any
 
@@ -17,13 +17,13 @@ from aerocomp_cloud.store.commit.manifest import Checksums, Listing, page_of
 from aerocomp_cloud.store.commit.revision import Draft, Revision
 from aerocomp_cloud.store.objects.checksums import fingerprint
 from aerocomp_cloud.store.objects.folder import Folder
-from aerocomp_cloud.store.objects.work import Work
+from aerocomp_cloud.store.objects.work import DamagedWorkError, Work
 from aerocomp_cloud.store.tables.encoding import commit_table, encode_rows, table_nodes
 from aerocomp_cloud.store.tables.l2 import L2, origin_of
 from aerocomp_cloud.store.tables.staging import (
     EARLIER,
     Copy,
-    Part,
+    Parts,
     gather,
     kept_pieces,
     plan_copies,
@@ -50,25 +50,64 @@ class Rows:
     """A table's pieces in row order, and where their rows lie: in staged parts, or in ``earlier``."""
 
     pieces: NDArray[np.void]
-    parts: Sequence[Part]
+    parts: Parts
     work: Work
     earlier: Table | None = None
+    basis: str | None = None
+    """That of a `Writer` which may have written some of them already."""
 
     @cached_property
     def count(self) -> int:
         return int(self.pieces["count"].sum(dtype=np.int64))
 
 
+class LostRowsError(DamagedWorkError):
+    """Some rows are neither written nor staged. They lie in the ``parts``."""
+
+    parts: Collection[int] = ()
+
+
 @dataclass(frozen=True)
-class _Job:
+class Writer:
     """What all tasks of one writing share."""
 
     schema: Schema
     work: Work
     draft: Draft
-    earlier: tuple[Any, str, str] | None
-    patch: bool
     tally: Tally | None
+    basis: str
+    """With the names of its parts, this decides what a chunk holds."""
+    earlier: tuple[Any, str, str] | None = None
+    patch: bool = False
+
+    def copy(self, copy: Copy) -> tuple[Checksums, dict[str, int]] | DamagedWorkError:
+        """Write some chunks, unless they are there. Damage is returned, so that one pass finds all of it."""
+        earlier, draft = open_table(*self.earlier) if self.earlier else None, self.draft
+        if self.patch and earlier and copy.first >= len(earlier):
+            # No reader looks past a table's end, so chunks there need not be moved afterwards.
+            draft = replace(draft, in_place=True, beyond=earlier.address[1])
+        content = fingerprint(
+            self.basis, sorted(part.name for part in copy.parts.values()), copy.runs.tolist()
+        )
+        marker = f"copied/{content}-{copy.first}"
+        if (done := self.work.read_json(marker)) and draft.holds(done[0]):
+            return done[0], done[1]
+        if done and not (earlier or draft.in_place) and replace(draft, in_place=True).holds(done[0]):
+            return done[0], done[1]  # The incomplete store that this one replaces has them.
+        reuse_freed_memory()
+        try:
+            columns, counts = gather(self.work, copy, self.schema, earlier), Counter[str]()
+        except DamagedWorkError as error:
+            return error
+        if self.tally:
+            name, count = self.tally
+            counts.update(count(columns[name]))
+            if self.patch and earlier:
+                end = min(copy.first + ceil(len(copy) / self.schema.chunk) * self.schema.chunk, len(earlier))
+                counts.subtract(count(earlier.read([name], np.arange(copy.first, end))[name]))
+        written = draft.write(encode_rows(self.schema, copy.first, columns))
+        self.work.write_json(marker, [written, counts])
+        return written, counts
 
 
 def rows_per_copy(schema: Schema) -> int:
@@ -114,7 +153,7 @@ def mend(
     table: Table,
     schema: Schema,
     staged: Mapping[int, NDArray[np.void]],
-    parts: Sequence[Part],
+    parts: Parts,
     work: Work,
     runner: Runner,
 ) -> bool:
@@ -170,11 +209,12 @@ def _write(
 ) -> Listing:
     """``counts`` gains what the chunks add to the tally."""
     earlier = (type(rows.earlier), *rows.earlier.address) if rows.earlier else None
-    job = _Job(schema, rows.work, revision.draft, earlier, revision.patch, tally)
+    basis = rows.basis or revision.draft.digest
+    writer = Writer(schema, rows.work, revision.draft, tally, basis, earlier, revision.patch)
     total = sum(min(high, rows.count) - low for low, high in _spans(chunks, schema))
-    listing, failures = Listing(kind), []
-    for _, result in runner.map(
-        partial(_copy, job),
+    listing, failures, lost = Listing(kind), [], None
+    for copy, result in runner.map(
+        writer.copy,
         plan_copies(rows.pieces, rows.parts, _spans(chunks, schema)),
         label=f"Write {kind}.zarr",
         seconds=total * schema.record.itemsize / BYTES_PER_SECOND,
@@ -183,31 +223,15 @@ def _write(
     ):
         if isinstance(result, Failure):
             failures.append(result.reason)
+        elif isinstance(result, DamagedWorkError):
+            lost = lost or LostRowsError(str(result))
+            lost.parts = {*lost.parts, *copy.parts}
         else:
             listing.add(result[0])
             counts.update(result[1])
+    if lost:
+        raise lost
     if failures:
         raise RunError(f"{revision.store}: {len(failures)} parts could not be written: {failures[0]}")
     runner.check()
     return listing
-
-
-def _copy(job: _Job, copy: Copy) -> tuple[Checksums, dict[str, int]]:
-    earlier, draft = open_table(*job.earlier) if job.earlier else None, job.draft
-    if job.patch and earlier and copy.first >= len(earlier):
-        # No reader looks past a table's end, so chunks there need not be moved afterwards.
-        draft = replace(draft, in_place=True, beyond=earlier.address[1])
-    marker = f"copied/{draft.digest}-{copy.first}-{len(copy)}"
-    if (done := job.work.read_json(marker)) and draft.holds(done[0]):
-        return done[0], done[1]
-    reuse_freed_memory()
-    columns, counts = gather(job.work, copy, job.schema, earlier), Counter[str]()
-    if job.tally:
-        name, count = job.tally
-        counts.update(count(columns[name]))
-        if job.patch and earlier:
-            end = min(copy.first + ceil(len(copy) / job.schema.chunk) * job.schema.chunk, len(earlier))
-            counts.subtract(count(earlier.read([name], np.arange(copy.first, end))[name]))
-    written = draft.write(encode_rows(job.schema, copy.first, columns))
-    job.work.write_json(marker, [written, counts])
-    return written, counts

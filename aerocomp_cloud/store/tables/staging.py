@@ -5,7 +5,7 @@ writer. So tasks stage their rows as records, and a second pass copies them into
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +45,9 @@ class Part:
     """If the records are compressed, the size of each frame."""
     wavelengths: Sequence[float] = ()
     """Of the values by view, which may lack some of the table's bands."""
+
+
+Parts = Sequence[Part] | Mapping[int, Part]
 
 
 @dataclass(frozen=True)
@@ -95,9 +98,7 @@ def kept_pieces(table: Table) -> NDArray[np.void]:
     return pieces
 
 
-def plan_copies(
-    pieces: NDArray[np.void], parts: Sequence[Part], spans: Iterable[tuple[int, int]]
-) -> Iterator[Copy]:
+def plan_copies(pieces: NDArray[np.void], parts: Parts, spans: Iterable[tuple[int, int]]) -> Iterator[Copy]:
     """For each start and end, those rows of the table that the pieces make."""
     ends = np.cumsum(pieces["count"], dtype=np.int64)
     for low, high in spans:

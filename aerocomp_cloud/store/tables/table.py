@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -86,10 +87,14 @@ def split_keys(keys: Int64) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
     return (keys // _DAYS).astype(np.int32), (keys % _DAYS - _DAYS // 2).astype(np.int32)
 
 
+def month_keys(block: NDArray[Any], day: NDArray[Any]) -> Int64:
+    """Numbers that sort by month and then by block."""
+    return day.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) * len(BLOCKS) + block
+
+
 def row_order(block: NDArray[Any], day: NDArray[Any]) -> NDArray[np.intp]:
     """The stable order by month, block and day."""
-    month = day.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
-    return np.argsort(month * (len(BLOCKS) * _DAYS) + piece_keys(block, day), kind="stable")
+    return np.argsort(piece_keys(month_keys(block, day), day), kind="stable")
 
 
 def expand_runs(starts: NDArray[Any], counts: NDArray[Any]) -> Int64:
@@ -225,16 +230,19 @@ class Table:
         starts = self.starts[near]
         ends = starts + self.pieces["count"][near]
         others = [name for name in dict.fromkeys(names) if name not in ("time", "lat", "lon")]
-        for low in range(int(starts[0]) // size * size, int(ends[-1]), size) if len(near) else ():
-            some = slice(np.searchsorted(ends, low, side="right"), np.searchsorted(starts, low + size))
+        step = size * max(self.chunk // size, 1)  # A chunk is read once, however small the batches.
+        for low in range(int(starts[0]) // step * step, int(ends[-1]), step) if len(near) else ():
+            some = slice(np.searchsorted(ends, low, side="right"), np.searchsorted(starts, low + step))
             first = np.maximum(starts[some], low)
-            rows = expand_runs(first, np.minimum(ends[some], low + size) - first)
+            rows = expand_runs(first, np.minimum(ends[some], low + step) - first)
             if not len(rows):
                 continue
             place = self.read(("time", "lat", "lon"), rows)
             keep = inside(place["lat"], place["lon"], place["time"], bbox, period)
-            if keep.any():
-                yield {name: values[keep] for name, values in place.items()} | self.read(others, rows[keep])
+            kept = {name: values[keep] for name, values in place.items()} | self.read(others, rows[keep])
+            firsts = np.unique(rows[keep] // size, return_index=True)[1].tolist()
+            for start, stop in pairwise([*firsts, None]):
+                yield {name: values[start:stop] for name, values in kept.items()}
 
 
 @lru_cache(maxsize=4)
