@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from os import fspath
 from typing import Any, TypedDict, Unpack
 
@@ -11,12 +12,12 @@ from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.pipeline.driver import Driver
 from aerocomp_cloud.pipeline.runtime.cluster import Runner
 from aerocomp_cloud.pipeline.runtime.ledger import STAGES, Claim, Ledger, locked
-from aerocomp_cloud.pipeline.status import status, with_alerts
+from aerocomp_cloud.pipeline.status import status, survey, with_alerts
 from aerocomp_cloud.pipeline.verify import discard_damaged_work
 from aerocomp_cloud.readers.satellite.inputs import Inputs, named_files, sort_inputs
 from aerocomp_cloud.recipe.model import RecipeLike, load_recipe
 from aerocomp_cloud.store.commit.metadata import read_attrs
-from aerocomp_cloud.store.layout import refuse_published
+from aerocomp_cloud.store.layout import WORK, refuse_published
 from aerocomp_cloud.store.objects.folder import DamagedStoreError, Folder, StorageAwayError, reaching
 from aerocomp_cloud.store.objects.work import DamagedWorkError
 from aerocomp_cloud.store.tables.l2 import L2
@@ -303,13 +304,21 @@ def claimed(output: Folder, runner: Runner) -> Iterator[None]:
         claim.take()
     except FileNotFoundError:
         raise InputError(f"{output}: the bucket does not exist") from None
-    runner.check, runner.tell = claim.check, claim.tell
+    runner.check, runner.tell, runner.sweep = claim.check, claim.tell, partial(_sweep, output)
     try:
         yield
     except (InputError, RunError):
         claim.release()
         raise
     claim.release()
+
+
+def _sweep(output: Folder) -> None:
+    """Delete what a late task has staged, if the run is done and no driver is left to do so."""
+    if (output / WORK).read("driver.json") is None and (report := survey(output.url)[0])["state"] == "done":
+        for run in (output, *(output / "sets" / name for name in report["index_sets"])):
+            for stage in STAGES:
+                (run / WORK).remove(stage)
 
 
 def _raise_failures(report: dict[str, Any]) -> None:

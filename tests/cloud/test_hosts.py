@@ -281,7 +281,6 @@ def test_a_worker_that_returns_after_the_run_changes_none_of_its_objects(story):
     assert status == 0, said
 
 
-@pytest.mark.xfail(reason="its staged tiles stay in aerocomp-work/ until the next command")
 def test_a_worker_that_returns_after_the_run_leaves_nothing_behind(story):
     assert sorted(story.after_late.keys() - story.finished.keys()) == []
 
@@ -291,6 +290,5 @@ def test_another_recipe_replaces_the_results_and_clears_the_staged_work(story):
     assert [name for name in story.redone if name.startswith("aerocomp-work/")] == []
 
 
-@pytest.mark.xfail(reason="the S3 client repeats a request for minutes, and no lease is checked in between")
 def test_a_worker_that_returns_after_another_recipe_changes_nothing(story):
     assert differing(story.after_writer, story.redone) == []

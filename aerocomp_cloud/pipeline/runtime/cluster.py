@@ -11,7 +11,7 @@ import time
 import traceback
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec
 from itertools import chain, count, islice
@@ -29,6 +29,8 @@ Result = TypeVar("Result")
 
 ATTEMPTS = 3
 WORTH_A_CLUSTER_SECONDS = 30.0
+LONG_TASK_SECONDS = 10.0
+"""Dask takes longer than this to give a silent worker's task to another."""
 WORKER_BYTES, DRIVER_BYTES = 2**31, 2**30
 
 _log = logging.getLogger(__name__)
@@ -73,6 +75,8 @@ class Runner:
         """Raises if this driver must stop writing. Between results it is called with ``at_once=False``."""
         self.tell: Callable[[dict[str, Any]], None] = lambda activity: None
         """Leaves word of the progress."""
+        self.sweep: Callable[[], None] | None = None
+        """A worker calls it after a long task, which may have outlasted the run."""
         self.outlook = Outlook()
         self._client: Any = None
         self._cleanup = ExitStack()
@@ -181,7 +185,7 @@ class Runner:
                     limit, counted = 3 * sum(client.nthreads().values()) + 64, time.monotonic()
                 for task in draw(max(limit - len(running), 0)):
                     # As bytes, or Dask would search the task for collections and futures.
-                    call = pickle.dumps((function, task), protocol=5)
+                    call = pickle.dumps((function, task, self.sweep), protocol=5)
                     key = f"{prefix}-{uuid.uuid4().hex}"
                     rank = priority(task) if priority else -next(turn)
                     future = client.submit(_unpack_and_attempt, call, key=key, priority=rank)
@@ -222,7 +226,13 @@ def _results(client: Any, futures: list[Any]) -> list[Any]:
 def _unpack_and_attempt(call: bytes) -> Any:
     if sys.version_info < (3, 12):
         _stop_profiler()
-    return attempt(*pickle.loads(call))
+    (function, task, sweep), began = pickle.loads(call), time.time()
+    try:
+        return attempt(function, task)
+    finally:
+        if sweep and time.time() - began > LONG_TASK_SECONDS:
+            with suppress(InputError, RunError, StorageAwayError, OSError):
+                sweep()
 
 
 def _stop_profiler() -> None:

@@ -226,7 +226,10 @@ class Folder:
             _write_local(f"{self.url}/{name}", data)
         else:
             fs, path = self._locate(name)
-            patiently(fs.pipe_file, path, bytes(data))
+            patiently(fs.pipe_file, path, bytes(data), **self._conditions())
+
+    def _conditions(self) -> dict[str, str]:
+        return {}
 
     def read_json(self, name: str) -> Any:
         """None if the object is absent, or was left unreadable by a loss of power."""
@@ -305,6 +308,13 @@ class Folder:
         if self.is_local:
             with suppress(OSError):
                 os.rmdir(self.url)
+
+
+class NewObjects(Folder):
+    """On S3 it replaces nothing: the server refuses, and `write` raises `FileExistsError`."""
+
+    def _conditions(self) -> dict[str, str]:
+        return {"mode": "create"} if self.url.startswith(("s3://", "s3a://")) else {}
 
 
 def _walk_local(folder: str, prefix: str) -> Iterator[tuple[str, int]]:
