@@ -138,9 +138,11 @@ def _from_extent(recipe: Recipe) -> dict[str, Any]:
     found = typical_coverage(recipe.region, start, end, recipe.tiling)
     counts = {"granules": found.orbits, "granules_read": 0, "exact": False}
     counts |= {"pixels": found.pixels, "tiles": found.tiles}
-    halos = (found.neighbours, 1 - 1 / found.windows) if recipe.inversion.multi_pixel else (0, 0)
+    joint = recipe.inversion.multi_pixel
     days = np.unique(np.arange(start, end, np.timedelta64(1, "D")).astype("M8[D]"))
-    shape = _Shape(*halos, found.pieces, recipe.region or GLOBE, days)
+    shape = _Shape(
+        joint * found.neighbours, joint * (1 - 1 / found.windows), found.pieces, recipe.region or GLOBE, days
+    )
     return counts | _costs(recipe, PARASOL, l1_schema(PARASOL, _VIEWS), shape, counts, found.records)
 
 
@@ -150,10 +152,8 @@ def _shape(tiling: Tiling, pieces: float) -> _Shape:
     neighbours = sum(len(tile.before) + len(tile.after) for tile in tiles) / len(tiles)
     west, south, east, north = zip(*(tile.box for tile in tiles), strict=True)
     days = np.arange(min(tile.first_day for tile in tiles), max(tile.last_day for tile in tiles) + 1)
-    continued, extent = (
-        len(set(tiling.earlier) - {None}) / len(tiles),
-        (min(west), min(south), max(east), max(north)),
-    )
+    continued = len(set(tiling.earlier) - {None}) / len(tiles)
+    extent = (min(west), min(south), max(east), max(north))
     return _Shape(neighbours, continued, pieces, extent, days.astype("M8[D]"))
 
 
