@@ -1,8 +1,8 @@
 """``aerocomp bench``."""
 
-import json
-
 import click
+
+from aerocomp_cloud.cli.options import show
 
 
 @click.command()
@@ -13,4 +13,4 @@ def bench(as_json: bool, peer: bool) -> None:
     from aerocomp_cloud.demos.bench import bench, describe_bench
 
     report = bench(peer=peer)
-    click.echo(json.dumps(report, indent=2) if as_json else describe_bench(report))
+    show(report, as_json, describe_bench(report))

@@ -1,5 +1,6 @@
 """Options that several commands share. Each is a decorator."""
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,11 @@ def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return command
 
     return apply
+
+
+def show(report: dict[str, Any], as_json: bool, text: str) -> None:
+    """Print a result as `json_option` asks."""
+    click.echo(json.dumps(report, indent=2) if as_json else text)
 
 
 def number_or_path(

@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import json
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -80,41 +79,31 @@ def _stage(*own: str) -> Callable[[Any], click.Command]:
     )
 
 
-def _perform(
-    stage: str,
-    recipe: str | None,
-    output: str,
-    as_json: bool,
-    quiet: bool,
-    dry_run: bool = False,
-    **options: Any,
-) -> None:
+def _perform(stage: str, recipe: str | None, output: str, as_json: bool, quiet: bool, **options: Any) -> None:
     # Imports make a million lasting objects, which the collector would search again and again, and at exit.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     from aerocomp_cloud.pipeline import run as pipeline
     from aerocomp_cloud.pipeline.status import describe_status, status
 
-    def show(report: dict[str, Any], describe: Callable[[Any], str]) -> None:
-        click.echo(json.dumps(report, indent=2) if as_json else describe(report))
-
-    if dry_run:
+    if options.pop("dry_run", False):
         from aerocomp_cloud.pipeline.news import describe_news, news
         from aerocomp_cloud.pipeline.plan import describe_plan, plan
 
         report = plan(recipe, inputs=options["inputs"], output=output, overrides=options["overrides"])
+        text = describe_plan(report)
         if new := news(recipe, options["inputs"], output, options["overrides"], options.get("exact", False)):
-            show(report | {"news": new}, lambda _: f"{describe_news(new)}\n{describe_plan(report)}")
-        else:
-            show(report, describe_plan)
-        return
+            report, text = report | {"news": new}, f"{describe_news(new)}\n{text}"
+        return shared.show(report, as_json, text)
     try:
-        show(getattr(pipeline, stage)(recipe, output=output, progress=not quiet, **options), describe_status)
+        report = getattr(pipeline, stage)(recipe, output=output, progress=not quiet, **options)
     except RunError as error:
         if error.__cause__ is None:  # Otherwise storage failed, and would only be waited for again.
             with suppress(InputError):
-                show(status(output), describe_status)
+                report = status(output)
+                shared.show(report, as_json, describe_status(report))
         raise
+    shared.show(report, as_json, describe_status(report))
 
 
 @_stage(*_OPTIONS)

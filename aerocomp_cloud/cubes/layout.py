@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count, product
 from math import ceil, floor, prod
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,13 +15,20 @@ from aerocomp_cloud.geo.cells import Window, cell_areas, footprint_size
 from aerocomp_cloud.geo.extent import Box
 from aerocomp_cloud.geo.graticule import cell_bounds
 from aerocomp_cloud.geo.periods import base_period, period_bounds, period_number
-from aerocomp_cloud.store.tables.l3 import CHUNK_VALUES, Shape
+from aerocomp_cloud.store.tables.l3 import CHUNK_VALUES, Coordinate, Shape
 
 _CHUNK_ROWS = 360
 _SERIES_ROWS = 90
 _PARALLEL_DEGREES = 36
 _PERIODS_IN_A_YEAR = {"daily": 366, "monthly": 12, "seasonal": 4, "yearly": 1}
-_TIME = {"calendar": "proleptic_gregorian", "units_metadata": "leap_seconds: none"}
+_EPOCH, _CALENDAR = "days since 1970-01-01", {"calendar": "proleptic_gregorian"}
+_AUXILIARY = {"coverage_content_type": "auxiliaryInformation"}
+_BAND = Variable("wavelength", "nm", "wavelength", ("wavelength",), "float64", "radiation_wavelength")
+_AREA = Variable(
+    "cell_area", "m2", "area of the cell", ("lat", "lon"), "float32", "cell_area", extra=_AUXILIARY
+)
+_SHARE = "share of the period that lies within the run's first and last day, in months with pixels"
+_COVERED = Variable("period_covered", "1", _SHARE, ("time",), extra=_AUXILIARY)
 
 
 def with_footprints(box: Box, poleward: float = 90.0) -> Box:
@@ -88,12 +94,6 @@ class CubeLayout:
             part = rows[y * height : (y + 1) * height], columns[x * width : (x + 1) * width]
             yield (y, x), Window(self.window.global_rows, *part)
 
-    def renamed(self, name: str) -> "CubeLayout":
-        return replace(self, name=name, retired=())
-
-    def same_cells(self, other: "CubeLayout") -> bool:
-        return self.window == other.window and np.array_equal(self.bounds, other.bounds)
-
     @property
     def origin(self) -> list[int]:
         """The period and the cell at position 0."""
@@ -114,75 +114,46 @@ class CubeLayout:
                 break
         return replace(self, chunk=(depth, rows, width), retired=gone)
 
-    def described(self, variables: Sequence[Variable]) -> list[Variable]:
-        """The variables, with cell methods as CF spells them for a climatology if this is one."""
+    def described(self, variable: Variable) -> Variable:
+        """With cell methods as CF spells them for a climatology, if this is one."""
         if base_period(self.period) == self.period:
-            return list(variables)
-        found = []
-        for variable in variables:
-            how = variable.extra["cell_methods"].split()[-1]
-            methods = f"time: {how} within years time: {how} over years"
-            comment = f"{variable.extra.get('comment', '')} All years' pixels are pooled.".lstrip()
-            found.append(
-                replace(variable, extra=variable.extra | {"cell_methods": methods, "comment": comment})
-            )
-        return found
+            return variable
+        how = variable.extra["cell_methods"].split()[-1]
+        methods = f"time: {how} within years time: {how} over years"
+        comment = f"{variable.extra.get('comment', '')} All years' pixels are pooled.".lstrip()
+        return replace(variable, extra=variable.extra | {"cell_methods": methods, "comment": comment})
 
-    def coordinates(self, wavelengths: Float64) -> list[tuple[Variable, NDArray[Any]]]:
+    def coordinates(self, wavelengths: Float64) -> list[Coordinate]:
         """The axes, their bounds and the cells' areas."""
-        epoch = "days since 1970-01-01"
-        days = self.bounds.astype("datetime64[D]").astype(np.float64)
-        base = base_period(self.period)
-        if base == self.period:
-            middles, link = days.mean(axis=1), {"bounds": "time_bnds"}
-        else:  # The first year stands for them all.
+        days, base = self.bounds.astype("datetime64[D]").astype(np.float64), base_period(self.period)
+        shown, link, bounds = days, "bounds", _bounds("time")
+        if base != self.period:  # The first year stands for them all.
             january = period_number(self.bounds[:, 1].min().astype("datetime64[Y]"), base)
-            middles = (
-                period_bounds(january + self.numbers, base).astype("datetime64[D]").astype(float).mean(axis=1)
-            )
-            link = {"climatology": "time_bnds"}
-        lat, lon = self.window.lat_edges, self.window.lon_edges
-        axes = [
-            ("time", epoch, "middle of the period", "time", {"axis": "T", **link, **_TIME}, middles, days),
-            (
-                "lat",
-                "degrees_north",
-                "latitude",
-                "latitude",
-                {"axis": "Y", "bounds": "lat_bnds"},
-                *_cells(lat),
-            ),
-            (
-                "lon",
-                "degrees_east",
-                "longitude",
-                "longitude",
-                {"axis": "X", "bounds": "lon_bnds"},
-                *_cells(lon),
-            ),
-        ]
-        band = Variable("wavelength", "nm", "wavelength", ("wavelength",), "float64", "radiation_wavelength")
-        found = [(band, wavelengths)]
-        for name, units, long_name, standard, extra, centres, bounds in axes:
-            found.append(
-                (Variable(name, units, long_name, (name,), "float64", standard, extra=extra), centres)
-            )
+            shown = period_bounds(january + self.numbers, base).astype("datetime64[D]").astype(np.float64)
             # Bounds inherit their axis's attributes, but xarray passes none on to those of a climatology.
-            own = (units, {"calendar": _TIME["calendar"]}) if "climatology" in extra else ("", {})
-            found.append(
-                (Variable(f"{name}_bnds", own[0], "", (name, "bnds"), "float64", extra=own[1]), bounds)
-            )
-        kind = {"coverage_content_type": "auxiliaryInformation"}
-        area = Variable(
-            "cell_area", "m2", "area of the cell", ("lat", "lon"), "float32", "cell_area", extra=kind
-        )
-        text = "share of the period that lies within the run's first and last day, in months with pixels"
-        found.append((Variable("period_covered", "1", text, ("time",), extra=kind), self.covered))
-        return [*found, (area, np.broadcast_to(cell_areas(lat, lon[:2]), self.window.shape))]
+            link, bounds = "climatology", replace(bounds, units=_EPOCH, extra=_CALENDAR)
+        extra = {"axis": "T", link: bounds.name, **_CALENDAR, "units_metadata": "leap_seconds: none"}
+        time = Variable("time", _EPOCH, "middle of the period", ("time",), "float64", "time", extra=extra)
+        lat, lon = self.window.lat_edges, self.window.lon_edges
+        return [
+            (_BAND, wavelengths),
+            (time, shown.mean(axis=1)),
+            (bounds, days),
+            *_axis("lat", "degrees_north", "latitude", "Y", lat),
+            *_axis("lon", "degrees_east", "longitude", "X", lon),
+            (_COVERED, self.covered),
+            (_AREA, np.broadcast_to(cell_areas(lat, lon[:2]), self.window.shape)),
+        ]
 
 
-def _cells(edges: Float64) -> tuple[Float64, Float64]:
-    return np.round((edges[1:] + edges[:-1]) / 2, 10), cell_bounds(edges)
+def _axis(name: str, units: str, text: str, letter: str, edges: Float64) -> list[Coordinate]:
+    extra = {"axis": letter, "bounds": f"{name}_bnds"}
+    axis = Variable(name, units, text, (name,), "float64", text, extra=extra)
+    return [(axis, np.round((edges[1:] + edges[:-1]) / 2, 10)), (_bounds(name), cell_bounds(edges))]
+
+
+def _bounds(axis: str) -> Variable:
+    return Variable(f"{axis}_bnds", "", "", (axis, "bnds"), "float64")
 
 
 def lay_out(

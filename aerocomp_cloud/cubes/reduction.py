@@ -36,6 +36,14 @@ _SAMPLING = [
     Variable("local_time", "h", "mean local solar time of the pixels", extra=_QUALITY),
 ]
 _FACTOR = Variable("sampling_factor", "1", "any quantity's _sampling_error over its _std", extra=_QUALITY)
+_SCATTERS = {
+    "std": "sample standard deviation among pixels of {text}",
+    "sampling_error": "error from observing only some days of the period, in the mean {text}",
+}
+_ERRORS = {
+    "error": "standard error of the observed days' mean {text}",
+    "systematic": "part of {name}_error that does not average out over cells and periods",
+}
 # Each ratio, the variable that it needs beside it, and how the cubes get it.
 _RATIOS = {
     "ssa": ("aod", "Mean scattering optical depth over mean optical depth."),
@@ -83,7 +91,7 @@ class Reduction:
         self.area_means = AreaMeans(self.means, len(wavelengths))
 
         # Only what these need is summed.
-        made = self._made = {one.name for one in (*self.variables, *self.details)}
+        made = {one.name for one in (*self.variables, *self.details)}
         self._diagnostics = {name: source for name, source in self._diagnostics.items() if name in made}
         self._with_errors = [n for n in self._with_errors if {f"{n}_error", f"{n}_systematic"} & made]
         self._squared = [n for n in self.quantities if {f"{n}_std", f"{n}_sampling_error"} & made]
@@ -172,12 +180,7 @@ class Reduction:
         return depth, (red / blue) ** -value
 
     def fields(self, sums: Terms, period_days: Float64, areas: Float64) -> Iterator[tuple[str, NDArray[Any]]]:
-        """Each of a cube's variables, as (cell, 1 or wavelength), from cells' sums, days and areas."""
-        return (field for field in self._fields(sums, period_days, areas) if field[0] in self._made)
-
-    def _fields(
-        self, sums: Terms, period_days: Float64, areas: Float64
-    ) -> Iterator[tuple[str, NDArray[Any]]]:
+        """At least the cube's variables, as (cell, 1 or wavelength), from cells' sums, days and areas."""
         tallies = sums.exact[:, :TALLIES].T[..., None].copy()
         count, weight, squared_weight, days, by_day, by_patch, footprints = tallies
         yield "count", count
@@ -226,10 +229,9 @@ class Reduction:
         listed = {one.name for one in _SAMPLING} | {n for n, of in self._diagnostics.items() if n == of}
         details = {_FACTOR.name, *(f"mean_{name}" for name in RESIDUALS)}
         for name in self.quantities:
-            for names, more in zip(
-                (listed, details), by_default(name, self._declared[name].rank), strict=True
-            ):
-                names.update(more)
+            in_root, in_details = by_default(name, self._declared[name].rank)
+            listed.update(in_root)
+            details.update(in_details)
         self.requested = requested(self.settings.variables, [one.name for one in every])
         listed |= self.requested
         # Release 0.1.0's pixels give no errors of means, so the report shows one pixel's.
@@ -254,32 +256,13 @@ class Reduction:
 
     def _declare(self, declared: Variable) -> list[Variable]:
         """A quantity's mean, and what stands beside it."""
-        name, text, standard = declared.name, declared.long_name, declared.standard_name
-
-        def beside(suffix: str, long_name: str, standard: str | None = None, **extra: str) -> Variable:
-            own = Variable(f"{name}_{suffix}", declared.units, long_name, declared.dims)
-            return replace(own, standard_name=standard, extra=_QUALITY | extra)
-
-        scatter = "area: time: standard_deviation"
-        others = [
-            beside(
-                "std", f"sample standard deviation among pixels of {text}", standard, cell_methods=scatter
-            ),
-            beside(
-                "sampling_error", f"error from observing only some days of the period, in the mean {text}"
-            ),
-        ]
-        if name in self._with_errors:
-            others += [
-                beside(
-                    "error",
-                    f"standard error of the observed days' mean {text}",
-                    standard and f"{standard} standard_error",
-                ),
-                beside(
-                    "systematic", f"part of {name}_error that does not average out over cells and periods"
-                ),
-            ]
+        name, standard, others = declared.name, declared.standard_name, []
+        standards = {"std": standard, "error": standard and f"{standard} standard_error"}
+        for suffix, words in (_SCATTERS | (_ERRORS if name in self._with_errors else {})).items():
+            text = words.format(name=name, text=declared.long_name)
+            extra = _QUALITY | ({"cell_methods": "area: time: standard_deviation"} if suffix == "std" else {})
+            other = Variable(f"{name}_{suffix}", declared.units, text, declared.dims, extra=extra)
+            others.append(replace(other, standard_name=standards.get(suffix)))
         names = ["count", "days", *(one.name for one in others)]
         names += {f"{name}_{self.mean_sigma}"} & self._diagnostics.keys()
         extra = {**declared.extra, **_MEAN, "ancillary_variables": " ".join(names)}

@@ -32,17 +32,17 @@ _STATISTICS: dict[str, tuple[str, Callable[[Float64], Float64]]] = {
 
 
 def spread_variables(quantities: Sequence[Variable]) -> list[Variable]:
-    return [_declare(quantity, suffix) for quantity in quantities for suffix in _STATISTICS]
-
-
-def _declare(quantity: Variable, suffix: str) -> Variable:
-    return replace(
-        quantity,
-        name=quantity.name + suffix,
-        long_name=f"{_STATISTICS[suffix][0]} across index sets of {quantity.long_name}",
-        standard_name=None if suffix else quantity.standard_name,
-        extra={**quantity.extra, "ancillary_variables": "count"},
-    )
+    return [
+        replace(
+            quantity,
+            name=quantity.name + suffix,
+            long_name=f"{text} across index sets of {quantity.long_name}",
+            standard_name=None if suffix else quantity.standard_name,
+            extra={**quantity.extra, "ancillary_variables": "count"},
+        )
+        for quantity in quantities
+        for suffix, (text, _) in _STATISTICS.items()
+    ]
 
 
 def spread_fields(

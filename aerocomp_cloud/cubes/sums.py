@@ -15,6 +15,10 @@ COUNT, WEIGHT, SQUARED_WEIGHT, DAYS, SQUARED_DAY_WEIGHT, SQUARED_PATCH_WEIGHT, F
 _DAY_BITS = 20
 _PLACE_BITS = 25
 
+Shares = tuple[Int64, Float64]
+"""Keys, each of a cell and a day or place, and a share for each."""
+_NONE: Shares = np.empty(0, np.int64), np.empty(0)
+
 
 class Terms(NamedTuple):
     """Each is (pixel or cell, column)."""
@@ -36,9 +40,9 @@ class Sums:
         self._by_area = np.zeros((size, area_width), np.float32)
         self._used = 0
         # A day's weight in a cell can be squared only once all its pixels have come.
-        self._visits, self._visit_weights = [np.empty(0, np.int64)], [np.empty(0)]
+        self._visits = [_NONE]
         # A place that is seen again adds no area.
-        self._places, self._place_shares = [np.empty(0, np.int64)], [np.empty(0)]
+        self._places = [_NONE]
 
     @property
     def cells(self) -> Int64:
@@ -72,28 +76,20 @@ class Sums:
         exact[:, COUNT], exact[:, SQUARED_WEIGHT] = np.bincount(row), np.bincount(row, share**2)
         exact[:, DAYS:TALLIES] = 0
         self._add(cells, Terms(exact, shares.astype(np.float32) @ terms.rough))
-        visits, weights = _merged([cell << _DAY_BITS | day[pixel] % 2**_DAY_BITS], [share])
-        self._visits.append(visits)
-        self._visit_weights.append(weights)
-        self._places.append(cell << _PLACE_BITS | place[pixel])
-        self._place_shares.append(share)
-        if sum(map(len, self._places)) > 2 * len(self._places[0]):
-            self._merge_places()
-
-    def _merge_places(self) -> None:
-        places, where = np.unique(np.concatenate(self._places), return_inverse=True)
-        np.maximum.at(shares := np.zeros(len(places)), where, np.concatenate(self._place_shares))
-        self._places, self._place_shares = [places], [shares]
+        self._visits.append(_merged([(cell << _DAY_BITS | day[pixel] % 2**_DAY_BITS, share)], np.add))
+        self._places.append((cell << _PLACE_BITS | place[pixel], share))
+        if sum(len(keys) for keys, _ in self._places) > 2 * len(self._places[0][0]):
+            self._places = [_merged(self._places, np.maximum)]
 
     def _close_places(self) -> None:
-        self._merge_places()
-        rows = self._row_of[self._places[0] >> _PLACE_BITS]
-        self._terms.exact[: self._used, FOOTPRINTS] += np.bincount(rows, self._place_shares[0], self._used)
-        self._places, self._place_shares = [np.empty(0, np.int64)], [np.empty(0)]
+        places, shares = _merged(self._places, np.maximum)
+        rows = self._row_of[places >> _PLACE_BITS]
+        self._terms.exact[: self._used, FOOTPRINTS] += np.bincount(rows, shares, self._used)
+        self._places = [_NONE]
 
     def close_days(self) -> None:
         """Count the days so far, of which no more pixels may come."""
-        visits, weight = _merged(self._visits, self._visit_weights)
+        visits, weight = _merged(self._visits, np.add)
         rows = self._row_of[visits >> _DAY_BITS]
         for column, values in (
             (DAYS, None),
@@ -101,7 +97,7 @@ class Sums:
             (SQUARED_PATCH_WEIGHT, weight * np.minimum(weight, PATCH_PIXELS)),
         ):
             self._terms.exact[: self._used, column] += np.bincount(rows, values, self._used)
-        del self._visits[1:], self._visit_weights[1:]
+        self._visits = [_NONE]
 
     def _rows(self, cells: Int64) -> NDArray[np.int32]:
         new = cells[self._row_of[cells] < 0]
@@ -119,26 +115,18 @@ class Sums:
         """With the days left open: another block may have pixels of the same cell and day."""
         self._close_places()
         content, (exact, rough) = io.BytesIO(), (one[: self._used] for one in self._terms)
-        visits, weights = _merged(self._visits, self._visit_weights)
-        np.savez(
-            content,
-            cells=self.cells,
-            exact=exact,
-            rough=rough,
-            area=self.by_area,
-            visits=visits,
-            weights=weights,
-        )
+        np.savez(content, self.cells, exact, rough, self.by_area, *_merged(self._visits, np.add))
         return content.getvalue()
 
     def add_packed(self, content: bytes) -> None:
-        stored = np.load(io.BytesIO(content))
-        self._add(stored["cells"], Terms(stored["exact"], stored["rough"]))
-        self._by_area[self._row_of[stored["cells"]]] += stored["area"]
-        self._visits.append(stored["visits"])
-        self._visit_weights.append(stored["weights"])
+        cells, exact, rough, by_area, visits, weights = np.load(io.BytesIO(content)).values()
+        self._add(cells, Terms(exact, rough))
+        self._by_area[self._row_of[cells]] += by_area
+        self._visits.append((visits, weights))
 
 
-def _merged(visits: list[Int64], weights: list[Float64]) -> tuple[Int64, Float64]:
-    distinct, place = np.unique(np.concatenate(visits), return_inverse=True)
-    return distinct, np.bincount(place, np.concatenate(weights), len(distinct)).astype(np.float64)
+def _merged(parts: list[Shares], combine: np.ufunc) -> Shares:
+    distinct, place = np.unique(np.concatenate([keys for keys, _ in parts]), return_inverse=True)
+    merged = np.zeros(len(distinct))
+    combine.at(merged, place, np.concatenate([shares for _, shares in parts]))
+    return distinct, merged

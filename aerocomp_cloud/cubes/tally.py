@@ -25,7 +25,3 @@ def tally(pixels: Mapping[str, NDArray[Any]], counted: Mask, averaged: Mask) -> 
         bins = np.minimum(values[np.isfinite(values)] / BIN_WIDTHS[name], BINS - 1).astype(np.int64)
         counts.update({f"{name}:{index}": n for index, n in enumerate(np.bincount(bins).tolist()) if n})
     return counts
-
-
-def histogram(counts: Mapping[str, int], name: str) -> list[int]:
-    return [counts.get(f"{name}:{index}", 0) for index in range(BINS)]

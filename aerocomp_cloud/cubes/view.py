@@ -1,7 +1,7 @@
 """The part of a seasonal cube that a report shows: a few seasons, cropped and coarsened to a small map."""
 
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.cubes.part import Part
 from aerocomp_cloud.geo.extent import Box
 from aerocomp_cloud.geo.periods import period_label, season_of
+from aerocomp_cloud.inversion.products.variables import MOSTLY_PRIOR
 from aerocomp_cloud.store.objects.folder import Folder
 
 MOST_SEASONS = 8
@@ -20,6 +21,19 @@ _MARGIN = 2
 _MOST_FINE_CELLS = 1_000_000
 # A few scattered sites would be specks on a map of small cells.
 _FEW_CELLS, _CELLS_ACROSS_IF_FEW = 200, 72
+
+
+class Trust(NamedTuple):
+    """One component's means over the observed area."""
+
+    volume: float
+    """In mm3 m-2."""
+    mass: float
+    """In kg m-2."""
+    uncertainty: float
+    """Of one pixel's volume, relative."""
+    mostly_prior: float
+    """Share of the area."""
 
 
 class View:
@@ -74,21 +88,26 @@ class View:
     def mean(self, name: str, band: int | None = None) -> NDArray[Any]:
         """A variable with shape (season, lat, lon)."""
         if (name, band) not in self._means:
-            self._means[name, band] = self._read(name, band)
+            values = self._cropped(self._seasons(name, band))
+            if self._factor > 1:
+                area = np.where(np.isfinite(values), self._observed, 0)
+                with np.errstate(invalid="ignore"):
+                    values = self._summed(np.nan_to_num(values) * area) / self._summed(area)
+            self._means[name, band] = values
         return self._means[name, band]
-
-    def _read(self, name: str, band: int | None) -> NDArray[Any]:
-        values = self._cropped(self._seasons(name, band))
-        if self._factor == 1:
-            return values
-        area = np.where(np.isfinite(values), self._observed, 0)
-        with np.errstate(invalid="ignore"):
-            return self._summed(np.nan_to_num(values) * area) / self._summed(area)
 
     def average(self, values: NDArray[Any], season: int | slice = slice(None)) -> float:
         """Of some maps over their observed area, in one season or all; NaN if there is none."""
         seen = np.isfinite(values := values[season])
         return float(np.average(values[seen], weights=self._area[season][seen])) if seen.any() else np.nan
+
+    def trust(self, component: str) -> Trust:
+        """How much of a component there is, and how far to believe it."""
+        names = f"volume_{component}", f"mass_{component}", f"volume_{component}_uncertainty"
+        volume, mass, sigma = (self.average(self.mean(name)) for name in names)
+        share = self.mean(f"prior_share_{component}")
+        ruled = self.average(np.where(np.isfinite(share), share > MOSTLY_PRIOR, np.nan))
+        return Trust(volume, mass, sigma / (volume or np.nan), ruled)
 
     def _seasons(self, name: str, band: int | None = None) -> NDArray[Any]:
         return np.concatenate([self._part.read(name, run, band) for run in self._runs])

@@ -234,23 +234,23 @@ class Driver:
         digest = fingerprint(l2.attrs["fingerprint"], {"reduce": own})
         ledger.update("reduce", settings=settings, digest=digest, code_version=__version__)
         if not self._are_finished(ledger, _cube_names(recipe), digest):
-            from aerocomp_cloud.pipeline.reduce.stage import write_cubes
+            from aerocomp_cloud.pipeline.reduce.stage import Plan, write_cubes
 
-            write_cubes(l2, ledger.output, recipe, self.runner, ledger.work("reduce"), digest, self.overwrite)
+            plan = Plan(l2, recipe, ledger.output)
+            write_cubes(plan, self.runner, ledger.work("reduce"), digest, self.overwrite)
         return digest
 
     def _spread(self, digest: str, of_sets: list[str]) -> list[str]:
         ledger, names = self.ledger, _spread_names(self.recipe)
         if not self._are_finished(ledger, names, digest):
-            from aerocomp_cloud.pipeline.reduce.stage import write_cubes, write_spread
+            from aerocomp_cloud.pipeline.reduce.stage import Plan, write_cubes, write_spread
 
             # The spread is made chunk by chunk, and an earlier release may have cut a set's cubes otherwise.
             for (_, member, recipe), own in zip(self._members(), of_sets, strict=True):
                 l2 = L2(member.output, quiet=True)
-                write_cubes(l2, member.output, recipe, self.runner, member.work("reduce"), own)
+                write_cubes(Plan(l2, recipe, member.output), self.runner, member.work("reduce"), own)
             sets = {"base": ledger.output} | {name: member.output for name, member in self.sets.items()}
-            work = ledger.work("reduce")
-            write_spread(ledger.output, sets, self.recipe, self.runner, work, digest, self.overwrite)
+            write_spread(sets, self.recipe, self.runner, ledger.work("reduce"), digest, self.overwrite)
         return names
 
     def _are_finished(self, ledger: Ledger, names: list[str], digest: str) -> bool:

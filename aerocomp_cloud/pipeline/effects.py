@@ -12,7 +12,7 @@ from aerocomp_cloud.effects.variables import declare_effects
 from aerocomp_cloud.inversion.state.parameters import state_names
 from aerocomp_cloud.pipeline.driver import Driver
 from aerocomp_cloud.pipeline.reduce.effects import HOW_TO_GAIN, EffectsPlan
-from aerocomp_cloud.pipeline.reduce.stage import write_planned
+from aerocomp_cloud.pipeline.reduce.stage import write_cubes
 from aerocomp_cloud.pipeline.run import claimed, explained, past_damaged_work
 from aerocomp_cloud.pipeline.runtime.cluster import Runner
 from aerocomp_cloud.pipeline.runtime.ledger import Ledger, locked
@@ -146,7 +146,7 @@ def reduce_effects(
         work = ledger.work("effects")
 
         def perform() -> None:
-            write_planned(plan, folder, recipe, runner, work, digest, renew=False)
+            write_cubes(plan, runner, work, digest)
 
         with claimed(folder, runner), runner:
             ledger.update("effects", stores=names)

@@ -15,7 +15,7 @@ from aerocomp_cloud.common.files import Location, base_name, redact
 from aerocomp_cloud.cubes.part import Part
 from aerocomp_cloud.cubes.view import View
 from aerocomp_cloud.pipeline.report_pixel import plot_fit, typical_pixel
-from aerocomp_cloud.pipeline.status import survey
+from aerocomp_cloud.pipeline.status import describe_tile, survey
 from aerocomp_cloud.reporting.maps import data_url
 from aerocomp_cloud.reporting.page import render_report
 from aerocomp_cloud.store.commit.metadata import read_attrs
@@ -186,16 +186,13 @@ def _skipped(folder: Folder) -> dict[str, Any] | None:
     except InputError:  # Only the cubes were copied.
         return None
     ingest, cube = found["ingest"], folder / cube_name("seasonal")
-    stale = (
-        [f"These results are out of date: {why}."] if (why := staleness(cube, read_attrs(cube) or {})) else []
-    )
+    warnings = [f"{base_name(entry['name'])}: {entry['warning']}" for entry in ingest["warnings"]]
+    if why := staleness(cube, read_attrs(cube) or {}):
+        warnings.insert(0, f"These results are out of date: {why}.")
     return {
         "set_aside": [entry["reason"] for entry in ingest["set_aside"]],
         "unused": [entry["reason"] for entry in ingest["skipped"]],
-        "failed": [
-            "{bbox}, {start} to {end}: {reason}".format_map(tile) for tile in found["retrieve"]["failed"]
-        ],
-        "warnings": stale
-        + [f"{base_name(entry['name'])}: {entry['warning']}" for entry in ingest["warnings"]],
+        "failed": [describe_tile(tile) for tile in found["retrieve"]["failed"]],
+        "warnings": warnings,
         "screened": {reason: count for reason, count in ingest["screened"].items() if count},
     }

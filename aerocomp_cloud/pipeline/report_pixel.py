@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.files import Location
-from aerocomp_cloud.common.observations import Observations
 from aerocomp_cloud.geo import grid
 from aerocomp_cloud.geo.extent import Box
 from aerocomp_cloud.inversion.products.variables import Quality
+from aerocomp_cloud.pipeline.sample import observations_at
 from aerocomp_cloud.store.freshness import behind_observations, observations_of
 from aerocomp_cloud.store.objects.folder import Folder
-from aerocomp_cloud.store.tables.l1 import L1, VARIABLES, unpack
+from aerocomp_cloud.store.tables.l1 import L1
 from aerocomp_cloud.store.tables.l2 import L2
 
 if TYPE_CHECKING:
@@ -68,7 +67,7 @@ def plot_fit(run: Location, lat: float, lon: float, time: str | np.datetime64 | 
         raise InputError(
             f"{output}: {behind_observations(l2.attrs, l1.attrs)}, so its fits cannot be drawn against them"
         )
-    observed = _observed(l1, pixel)
+    observed = observations_at(l1, l2, pixel["time"][None], pixel["lat"][None], pixel["lon"][None])
 
     observations = from_observations(observed)
     results = observations[["time", "lat", "lon"]].assign(state=(("pixel", "unknown"), pixel["state"][None]))
@@ -114,19 +113,8 @@ def _nearest(l2: L2, lat: float, lon: float, time: str | np.datetime64 | None) -
     if "state" not in l2.variables:
         raise InputError(f"{l2.store}: lacks the variable 'state', from which a fit is drawn")
     names = ["state", "quality", "aod", "residual", "residual_dolp"]
-    found = _row(l2, names, lats[best], lons[best], times[best])
-    return {name: values[0] for name, values in found.items()}
-
-
-def _observed(l1: L1, pixel: dict[str, Any]) -> Observations:
-    return unpack(_row(l1, list(VARIABLES), pixel["lat"], pixel["lon"], pixel["time"]), l1.instrument)
-
-
-def _row(table: L1 | L2, names: Sequence[str], lat: float, lon: float, time: np.datetime64) -> dict[str, Any]:
-    """The columns of one pixel."""
-    for batch in table.batches(names, _around(lat, lon, 1e-4), (time, time + _SECOND)):
-        return {name: values[:1] for name, values in batch.items()}
-    raise InputError(f"{table.store}: no longer holds the pixel at {lat:g}, {lon:g}, {time}Z")
+    box, second = _around(lats[best], lons[best], 1e-4), (times[best], times[best] + _SECOND)
+    return {name: values[0] for name, values in next(l2.batches(names, box, second)).items()}
 
 
 def _around(lat: float, lon: float, reach_km: float) -> Box:

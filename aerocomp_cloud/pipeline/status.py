@@ -239,10 +239,7 @@ def describe_status(report: Report, *, everything: bool = False) -> str:
         lines.append(f"retrieve  {retrieve['state']:<8} {_retrieved(retrieve)}")
         if retrieve["exact_pixels"] and not retrieve["note"]:
             lines.append(f"  {retrieve['exact_pixels']:,} of those last solved took the exact solver")
-        lines += listed(
-            "failed tiles",
-            [f"{t['bbox']}, {t['start']} to {t['end']}: {t['reason']}" for t in retrieve["failed"]],
-        )
+        lines += listed("failed tiles", [describe_tile(tile) for tile in retrieve["failed"]])
         lines += [f"  {line}" for line in describe_soundness(retrieve["science"])]
         lines.append(f"reduce    {reduce['state']:<8} {reduce['note'] or ', '.join(reduce['stores'])}")
     lines += listed("damage", report["damage"])
@@ -250,6 +247,10 @@ def describe_status(report: Report, *, everything: bool = False) -> str:
         lines.append(f"activity  {_active(report['activity'])}")
     # A file's name must not be able to drive the terminal.
     return "\n".join("".join(c if c.isprintable() else "?" for c in line).rstrip() for line in lines)
+
+
+def describe_tile(tile: Report) -> str:
+    return "{bbox}, {start} to {end}: {reason}".format_map(tile)
 
 
 def _active(now: Report) -> str:

@@ -1,8 +1,8 @@
 """Read all that a run holds against its checksums, and withdraw what is damaged."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -14,7 +14,7 @@ from aerocomp_cloud.pipeline.runtime.cluster import Failure, Runner
 from aerocomp_cloud.pipeline.runtime.ledger import STAGES, Claim, Ledger, locked
 from aerocomp_cloud.store import audit
 from aerocomp_cloud.store.audit import Problems
-from aerocomp_cloud.store.commit.checked import Checked, StoreChangedError
+from aerocomp_cloud.store.commit.checked import Checked
 from aerocomp_cloud.store.commit.manifest import page_name
 from aerocomp_cloud.store.commit.metadata import ROOT, Root, read_root
 from aerocomp_cloud.store.commit.revision import settle, withdraw, withdraw_all
@@ -103,14 +103,17 @@ def verify(
     return {"output": str(folder), "sound": not report["damage"], **report}
 
 
+def _ledger(output: Folder) -> Ledger | None:
+    with suppress(DamagedStoreError):
+        return Ledger(output)
+    return None
+
+
 def _is_remade(store: Folder) -> bool:
     """Whether a run would make this store again. A user's copy beside it is not touched."""
     if store.name in ("l1.zarr", "l2.zarr"):
         return True
-    try:
-        ledger = Ledger(store.parent)
-    except DamagedStoreError:
-        ledger = None
+    ledger = _ledger(store.parent)
     if ledger and ledger["reduce"]:
         return store.name in (*ledger.cubes, *ledger["effects"].get("stores", ()))
     return bool(CUBE.fullmatch(store.name))
@@ -122,30 +125,28 @@ class _Inspection:
         self.report: Report = {"objects": 0, "bytes": 0, "stores": {}, "notes": [], "damage": []}
 
     def found(self, store: Folder, key: str, problem: str, remedy: str | None, **place: Any) -> None:
-        entry = {
-            "store": str(store),
-            "object": key,
-            "problem": problem,
-            "remedy": remedy if self.repair else None,
-        }
-        self.report["damage"].append(entry | place)
+        entry = {"store": str(store), "object": key, "problem": problem}
+        self.report["damage"].append(entry | {"remedy": remedy if self.repair else None} | place)
+
+    def note(self, place: Folder, text: str) -> None:
+        self.report["notes"].append(f"{place}: {text}")
+
+    def withdraw(self, output: Folder, name: str, problem: str) -> None:
+        """A file that the next run writes anew."""
+        self.found(output, name, problem, "withdrawn")
+        if self.repair:
+            output.delete([name])
 
     def run(self, output: Folder) -> None:
-        try:
-            ledger: Ledger | None = Ledger(output)
-        except DamagedStoreError:
-            # The stores know their settings, so the next run writes it anew.
-            self.found(output, RECORD, "does not match its checksum", "withdrawn")
-            output.delete([RECORD] * self.repair)
-            ledger = None
+        if not (ledger := _ledger(output)):  # The stores know their settings.
+            self.withdraw(output, RECORD, "does not match its checksum")
         if self.repair and output.read(f"{WORK}/driver.json"):
             Claim(output).take()  # A driver on another machine must stop before its stores change.
         names = names_in(output)
         for name in sorted(name for name in names if name.endswith(".zarr")):
             self.store(output / name, _is_remade(output / name))
         for name in damaged_work(output, self.runner):
-            self.found(output, name, "does not match its checksums", "withdrawn")
-            output.delete([name] * self.repair)
+            self.withdraw(output, name, "does not match its checksums")
         if ledger:
             self._recorded(ledger, names)
         for name in sets_in(output):
@@ -155,18 +156,14 @@ class _Inspection:
     def _recorded(self, ledger: Ledger, names: set[str]) -> None:
         """What the run's record says must be there."""
         output, record = ledger.output, ledger["reduce"]
-        if borrowed := ledger["ingest"].get("l1"):
-            self.report["notes"] += [
-                f"{output}: its observations are in {borrowed}, which is checked on its own"
-            ] * (output.parent.name != "sets")
+        borrowed = ledger["ingest"].get("l1")
+        if borrowed and output.parent.name != "sets":
+            self.note(output, f"its observations are in {borrowed}, which is checked on its own")
         if "owned" in record or "files" not in record:
             return
-        stores = [
-            *ledger.cubes,
-            *ledger["effects"].get("stores", ()),
-            "l2.zarr",
-            *([] if borrowed or not ledger["ingest"].get("settings") else ["l1.zarr"]),
-        ]
+        stores = [*ledger.cubes, *ledger["effects"].get("stores", ()), "l2.zarr"]
+        if ledger["ingest"].get("settings") and not borrowed:
+            stores.append("l1.zarr")
         for name in (name for name in stores if name not in names):
             self.found(output, name, "is missing", "withdrawn")
         problems = {name: problem_of(output.read(name), one) for name, one in record["files"].items()}
@@ -174,18 +171,18 @@ class _Inspection:
             problems[REPORT] = "does not match its checksum" if REPORT in names else "is missing"
         for name, problem in problems.items():
             if problem:
-                self.found(output, name, problem, "withdrawn")
-                output.delete([name] * self.repair)
+                self.withdraw(output, name, problem)
 
     def store(self, store: Folder, remade: bool) -> None:
         if not (root := self._root(store, remade)) or not root.is_ours:
             return
         self.report["stores"][str(store)] = {"format": root.attrs.get("format_version")}
-        notes = [format_1.UNCHECKED] * (root.seal is None) + [
-            "is not finished; its run checks it on resuming"
-        ] * root.is_partial
-        notes += [f"is out of date: {why}"] if (why := staleness(store, root.attrs)) else []
-        self.report["notes"] += [f"{store}: {note}" for note in notes]
+        if root.seal is None:
+            self.note(store, format_1.UNCHECKED)
+        if root.is_partial:
+            self.note(store, "is not finished; its run checks it on resuming")
+        if why := staleness(store, root.attrs):
+            self.note(store, f"is out of date: {why}")
         if root.is_partial:
             return
         root = (self.repair and settle(store)) or root
@@ -238,47 +235,28 @@ class _Inspection:
         return read_root(store) if self.repair and (spare or remade) else None
 
 
+def _read(runner: Runner, place: Folder, read: Any, names: Iterable[str], most: int, **pace: Any) -> Any:
+    """Yield what ``read`` makes of some objects, so many at a time."""
+    waiting = iter(names)
+    tasks = iter(lambda: list(islice(waiting, most)), [])
+    for _, result in runner.map(read, tasks, pixels=len, unit="objects", **pace):
+        if isinstance(result, Failure):
+            raise RunError(f"{place}: could not be read: {result.reason}")
+        yield result
+
+
 def find_damage(checked: Checked, runner: Runner, skipped: Any = ()) -> tuple[Problems, int, int]:
     """The problems of a store's chunks, but for some pages, and the objects and bytes that were read."""
-    seal = checked.root.seal or {}
-
-    def tasks() -> Iterator[Sequence[str]]:
-        pages = (page for page in checked.pages if page not in skipped)
-        keys = (
-            (key for page in pages for key in checked.page(page))
-            if seal
-            else format_1.possible_chunks(checked.root.nodes)
-        )
-        while some := list(islice(keys, _OBJECTS_PER_TASK)):
-            yield some
-
-    total = seal.get("objects") or sum(1 for _ in format_1.possible_chunks(checked.root.nodes))
-    seconds = seal.get("bytes", total * 1e5) / BYTES_PER_SECOND + total * _SECONDS_PER_REQUEST * (
-        not checked.store.is_local
-    )
-    problems: Problems = {}
-    objects = size = 0
-    for _, result in runner.map(
-        partial(_examine, checked.store.url, checked.version),
-        tasks(),
-        label=f"Verify {checked.store.name}",
-        seconds=seconds,
-        total=total,
-        pixels=len,
-        unit="objects",
-    ):
-        if isinstance(result, Failure):
-            raise RunError(f"{checked.store}: could not be read: {result.reason}")
-        problems |= result[0]
-        objects, size = objects + result[1], size + result[2]
-    return problems, objects, size
-
-
-def _examine(url: str, version: str, keys: Sequence[str]) -> tuple[Problems, int, int]:
-    root = read_root(store := Folder(url))
-    if root is None or root.version != version:
-        raise StoreChangedError(f"{store}: changed while it was being read; repeat the command")
-    return audit.examine(Checked(store, root), keys)
+    store, seal, nodes = checked.store, checked.root.seal or {}, checked.root.nodes
+    listed = (key for page in checked.pages if page not in skipped for key in checked.page(page))
+    keys = listed if seal else format_1.possible_chunks(nodes)
+    total = seal.get("objects") or sum(1 for _ in format_1.possible_chunks(nodes))
+    seconds = seal.get("bytes", total * 1e5) / BYTES_PER_SECOND
+    seconds += 0 if store.is_local else total * _SECONDS_PER_REQUEST
+    pace = {"label": f"Verify {store.name}", "seconds": seconds, "total": total}
+    results = list(_read(runner, store, partial(audit.examine, checked), keys, _OBJECTS_PER_TASK, **pace))
+    problems = {key: problem for found, _, _ in results for key, problem in found.items()}
+    return problems, sum(objects for _, objects, _ in results), sum(size for _, _, size in results)
 
 
 def refuse_damage(checked: Checked, runner: Runner) -> None:
@@ -293,20 +271,10 @@ def damaged_work(output: Folder, runner: Runner) -> list[str]:
     work = Work(output / WORK)
     stages = (*STAGES, "effects")
     sizes = {name: size for name, size in work.walk().items() if name.startswith(stages) and "/." not in name}
-    names = sorted(sizes)
-    tasks = [names[first : first + _STAGED_PER_TASK] for first in range(0, len(names), _STAGED_PER_TASK)]
-    found: list[str] = []
-    for _, result in runner.map(
-        partial(_unreadable, work),
-        tasks,
-        label="Verify staged work",
-        seconds=sum(sizes.values()) / BYTES_PER_SECOND,
-        total=len(tasks),
-    ):
-        if isinstance(result, Failure):
-            raise RunError(f"{work}: could not be read: {result.reason}")
-        found += result
-    return [f"{WORK}/{name}" for name in sorted(found)]
+    seconds = sum(sizes.values()) / BYTES_PER_SECOND
+    pace = {"label": "Verify staged work", "seconds": seconds, "total": len(sizes)}
+    results = _read(runner, work, partial(_unreadable, work), sorted(sizes), _STAGED_PER_TASK, **pace)
+    return sorted(f"{WORK}/{name}" for names in results for name in names)
 
 
 def _unreadable(work: Work, names: Sequence[str]) -> list[str]:
@@ -320,19 +288,14 @@ def discard_damaged_work(output: Folder, runner: Runner) -> None:
 
 
 def describe_verification(report: Report) -> str:
-    lines = [f"{report['output']}: {'sound' if report['sound'] else 'damaged'}"]
-    lines.append(
-        f"read {report['objects']:,} chunks, {report['bytes'] / 1e6:,.1f} MB, "
-        f"in {len(report['stores'])} stores"
-    )
+    read = f"{report['objects']:,} chunks, {report['bytes'] / 1e6:,.1f} MB, in {len(report['stores'])} stores"
+    lines = [f"{report['output']}: {'sound' if report['sound'] else 'damaged'}", f"read {read}"]
     lines += report["notes"]
     for entry in report["damage"][:_MOST_LINES]:
         place = ", ".join(f"{edge:g}" for edge in entry.get("bbox", ()))
         held = f"; it held [{place}], {entry['start']} to {entry['end']}" if place else ""
-        lines.append(
-            f"{entry['store']}/{entry['object']}: {entry['problem']}{held}"
-            + f" ({entry['remedy']})" * bool(entry["remedy"])
-        )
+        remedy = f" ({entry['remedy']})" if entry["remedy"] else ""
+        lines.append(f"{entry['store']}/{entry['object']}: {entry['problem']}{held}{remedy}")
     if (more := len(report["damage"]) - _MOST_LINES) > 0:
         lines.append(f"and {more:,} more; --json lists them all")
     remedies = {entry["remedy"] for entry in report["damage"]}

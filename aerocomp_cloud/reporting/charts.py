@@ -28,14 +28,6 @@ _MOST_LABELS = 5
 
 
 @dataclass(frozen=True)
-class Bars:
-    """A bar for each season: its caption, its total, and its parts as name, length and value."""
-
-    title: str
-    rows: list[tuple[str, float, list[tuple[str, float, float]]]]
-
-
-@dataclass(frozen=True)
 class Chart:
     title: str
     units: str
@@ -51,8 +43,11 @@ def colours(aerosol: AerosolSettings) -> dict[str, str]:
     return {one.name: _COLOURS.get(one.name) or next(spare) for one in aerosol.all_components}
 
 
-def composition(view: View, aerosol: AerosolSettings) -> Iterator[Bars]:
-    """Each season's mass by component, and its optical depths if the cube has them."""
+def composition(view: View, aerosol: AerosolSettings) -> Iterator[dict[str, Any]]:
+    """Panels of the mass by component, and of the optical depths if the cube has them.
+
+    Their ``rows`` are a bar for each season: its caption, its total, and its parts as name, length and value.
+    """
     for stem, title, factor in (
         ("mass", f"Mass, {_MASS}", 1e6),
         ("od550", "Optical depth at 550 nm", 1),
@@ -68,7 +63,7 @@ def composition(view: View, aerosol: AerosolSettings) -> Iterator[Bars]:
         for caption, parts in zip(view.captions, amounts, strict=True):
             places = zip(names, np.nan_to_num(parts) / widest, parts, strict=True)
             rows.append((caption, float(parts.sum()), list(places)))
-        yield Bars(title, rows)
+        yield {"title": title, "rows": rows}
 
 
 def size_distribution(aerosol: AerosolSettings, volumes: NDArray[Any]) -> Chart:

@@ -15,8 +15,7 @@ from matplotlib.colors import Normalize
 from aerocomp_cloud import __version__
 from aerocomp_cloud.common.arrays import Float64
 from aerocomp_cloud.cubes.part import Part
-from aerocomp_cloud.cubes.tally import BIN_WIDTHS, BINS, histogram
-from aerocomp_cloud.cubes.trust import component_trust
+from aerocomp_cloud.cubes.tally import BIN_WIDTHS, BINS
 from aerocomp_cloud.cubes.view import MOST_SEASONS, View
 from aerocomp_cloud.effects.variables import SPECIES
 from aerocomp_cloud.evaluation.models.ours import HOW_TO_MAKE
@@ -25,7 +24,7 @@ from aerocomp_cloud.geo.graticule import cell_edges
 from aerocomp_cloud.inversion.products.variables import MOSTLY_PRIOR, Quality
 from aerocomp_cloud.inversion.settings import AerosolSettings
 from aerocomp_cloud.reporting import charts
-from aerocomp_cloud.reporting.maps import Card, Frame, make_card, make_frame
+from aerocomp_cloud.reporting.maps import Card, Frame
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,12 +37,11 @@ _RESIDUALS = {"residual": ("Misfit of I", "%", 100), "residual_dolp": ("Misfit o
 def render_report(
     view: View,
     aerosol: AerosolSettings,
-    *,
-    monthly: Part | None = None,
-    sizes: Float64 | None = None,
-    spread: Any = None,
-    classification: xr.Dataset | None = None,
-    effects: View | None = None,
+    monthly: Part | None,
+    sizes: Float64 | None,
+    spread: Any,
+    classification: xr.Dataset | None,
+    effects: View | None,
     **parts: Any,
 ) -> str:
     """The page. ``parts`` go to the template as they are.
@@ -52,7 +50,7 @@ def render_report(
     size distribution of a sample of pixels. ``effects`` is of the seasonal cube of the radiative effect.
     """
     cube = view.cube
-    frame = make_frame("run", view.box)
+    frame = Frame("run", view.box, view.captions)
     recipe, tally = json.loads(cube.attrs["recipe"]), json.loads(cube.attrs["pixel_tally"])
     called = {one.name: one.description or one.name for one in aerosol.all_components}
     amounts, errors = zip(*_components(view, frame, called), strict=True)
@@ -76,7 +74,7 @@ def render_report(
         series=list(charts.monthly_series(monthly, called)) if monthly is not None else [],
         sizes=charts.size_distribution(aerosol, sizes) if sizes is not None else None,
         how_to_gain_errors="" if "aod_error" in cube else HOW_TO_MAKE,
-        trust={name: component_trust(view, name) for name in called},
+        trust={name: view.trust(name) for name in called},
         index_sets=spread.attrs["index_sets"].split() if spread is not None else [],
         spread=_spread(view, spread, called) if spread is not None else {},
         amounts=amounts,
@@ -101,12 +99,12 @@ def _components(view: View, frame: Frame, called: Mapping[str, str]) -> Iterator
     titles = {name: f"{text[0].upper()}{text[1:]} ({name})" for name, text in called.items()}
     for name, title in (titles | {mode: f"All of the {mode} mode" for mode in ("fine", "coarse")}).items():
         volume, sigma = view.mean(f"volume_{name}"), view.mean(f"volume_{name}_uncertainty")
-        doubted = view.mean(f"prior_share_{name}") > MOSTLY_PRIOR if name in called else None
+        doubted = view.mean(f"prior_share_{name}") > MOSTLY_PRIOR if name in called else False
         with np.errstate(divide="ignore", invalid="ignore"):
             relative = np.minimum(100 * sigma / volume, 1e6)
         yield (
-            make_card(title, _VOLUME, frame, view.captions, volume, Scale.continuous(volume), doubted),
-            make_card(title, "% of the volume", frame, view.captions, relative, _PERCENT, doubted),
+            Card(title, _VOLUME, frame, volume, Scale.continuous(volume), doubted),
+            Card(title, "% of the volume", frame, relative, _PERCENT, doubted),
         )
 
 
@@ -133,12 +131,12 @@ def _optics(view: View, frame: Frame) -> Iterator[Card]:
         values = view.mean(name, band)
         scale = Scale.continuous(values, from_zero=from_zero)
         where = "" if band is None else f" at {view.wavelengths[band]:g} nm"
-        yield make_card(title + where, "", frame, view.captions, values, scale)
+        yield Card(title + where, "", frame, values, scale)
 
 
 def _effects(view: View) -> Iterator[Card]:
     """The daily means: at the top, also by species, and at the surface."""
-    frame = make_frame("effects", view.box)
+    frame = Frame("effects", view.box, view.captions)
     parts = {f"toa_daily_{name}": f"At the top: {text}" for name, text in SPECIES.items()}
     titles = {"toa_daily": "At the top", "surface_daily": "At the surface", **parts}
     for name, title in (titles | {"toa_daily_remainder": "At the top: the remainder"}).items():
@@ -146,42 +144,37 @@ def _effects(view: View) -> Iterator[Card]:
             values = view.mean(f"dre_{name}")
             most = float(f"{np.percentile(np.abs(np.r_[0.01, values[np.isfinite(values)]]), 99):.2g}") or 0.01
             scale = Scale(colormaps["RdBu_r"], Normalize(-most, most))
-            yield make_card(title, "W m⁻²", frame, view.captions, values, scale)
+            yield Card(title, "W m⁻²", frame, values, scale)
 
 
 def _sampling(view: View, frame: Frame, recipe: Mapping[str, Any]) -> Iterator[Card]:
     count = view.pixels()
-    yield make_card(
-        "Pixels averaged",
-        "shared between the cells they touch",
-        frame,
-        view.captions,
-        count,
-        Scale.continuous(count, colours="cividis"),
-    )
+    scale = Scale.continuous(count, colours="cividis")
+    yield Card("Pixels averaged", "shared between the cells they touch", frame, count, scale)
     for name, (title, units, factor) in _RESIDUALS.items():
         values = factor * view.mean(f"mean_{name}")
         scale = Scale(colormaps["magma_r"], Normalize(0, factor * recipe["inversion"][f"max_{name}"]))
-        yield make_card(title, units, frame, view.captions, values, scale)
+        yield Card(title, units, frame, values, scale)
 
 
 def _histograms(tally: Mapping[str, int], recipe: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     for name, (title, units, factor) in _RESIDUALS.items():
         end, limit = BINS * BIN_WIDTHS[name], recipe["inversion"][f"max_{name}"]
         labels = [f"{share * end * factor:g} {units}" for share in (0, 0.5, 1)]
-        yield {"title": title, "counts": histogram(tally, name), "limit": limit / end, "labels": labels}
+        counts = [tally.get(f"{name}:{index}", 0) for index in range(BINS)]
+        yield {"title": title, "counts": counts, "limit": limit / end, "labels": labels}
 
 
 def _classes(classification: xr.Dataset) -> Iterator[Card]:
     """Every categorical map of a classification."""
     shown = classification.isel(season=slice(MOST_SEASONS)).sortby(["lat", "lon"])
     lat, lon = cell_edges(shown["lat"]), cell_edges(shown["lon"])
-    frame = make_frame("classes", (lon[0], lat[0], lon[-1], lat[-1]))
     captions = [str(season) for season in shown["season"].values]
+    frame = Frame("classes", (lon[0], lat[0], lon[-1], lat[-1]), captions)
     for name, field in shown.data_vars.items():
         if "flag_values" in field.attrs and field.dims == ("season", "lat", "lon"):
             title = str(field.attrs.get("long_name", name)).capitalize()
-            yield make_card(title, "", frame, captions, field.values, Scale.categorical(field))
+            yield Card(title, "", frame, field.values, Scale.categorical(field))
 
 
 def _number(value: float) -> str:

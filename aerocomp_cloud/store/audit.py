@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from aerocomp_cloud.store.commit.adapter import open_group
 from aerocomp_cloud.store.commit.checked import Checked
 from aerocomp_cloud.store.commit.manifest import chunk_index, page_of
-from aerocomp_cloud.store.commit.metadata import ROOT, SPARE_ROOT, Root, read_root
+from aerocomp_cloud.store.commit.metadata import ROOT, SPARE_ROOT, Root, chunk_shape, read_root
 from aerocomp_cloud.store.commit.revision import documents, twins
 from aerocomp_cloud.store.objects.checksums import checksum, problem_of, size_of
 from aerocomp_cloud.store.objects.folder import DamagedStoreError, Folder
@@ -40,18 +41,15 @@ def examine(checked: Checked, keys: Iterable[str]) -> tuple[Problems, int, int]:
 def examine_records(store: Folder, root: Root) -> Problems:
     """The problems of the manifest, of the spare copies and of the arrays' own metadata."""
     if root.seal is None:
-        problems = {
-            key: "is missing" for key in (f"{name}/{ROOT}" for name in root.nodes) if not store.read(key)
-        }
-        if root.attrs["kind"] != "l3":
+        kind, coverage = root.attrs["kind"], f"coverage/{root.attrs['fingerprint']}"
+        problems = {f"{name}/{ROOT}": "is missing" for name in root.nodes if not (store / name).read(ROOT)}
+        if kind != "l3":
             try:
-                Table(store, root.attrs["kind"], quiet=True).pieces  # noqa: B018
+                Table(store, kind, quiet=True).pieces  # noqa: B018
             except DamagedStoreError:
-                problems[f"coverage/{root.attrs['fingerprint']}.npz"] = "cannot be decoded"
-        if root.attrs["kind"] == "l1" and not store.read_json(
-            key := f"coverage/{root.attrs['fingerprint']}.json"
-        ):
-            problems[key] = "cannot be decoded"
+                problems[f"{coverage}.npz"] = "cannot be decoded"
+        if kind == "l1" and not store.read_json(f"{coverage}.json"):
+            problems[f"{coverage}.json"] = "cannot be decoded"
         return problems
     expected = twins(root) | {key: checksum(content) for key, content in documents(root).items()}
     found = store.each(lambda key: (key, problem_of(store.read(key), expected[key])), expected)
@@ -132,11 +130,8 @@ def _in_table(table: Table, key: str) -> dict[str, Any]:
 
 
 def _in_cube(checked: Checked, name: str, index: list[int]) -> dict[str, Any]:
-    from aerocomp_cloud.store.commit.adapter import open_group
-
-    cube = open_group(checked)
-    edges = []
-    for axis, at, size in zip(("time", "lat", "lon"), index, cube[name].chunks[-3:], strict=True):
+    cube, chunk, edges = open_group(checked), chunk_shape(checked.root.nodes[name]), []
+    for axis, at, size in zip(("time", "lat", "lon"), index, chunk[-3:], strict=True):
         attrs = cube[axis].attrs
         bounds = cube[attrs.get("bounds") or attrs["climatology"]][at * size : (at + 1) * size]
         if not bounds.size:

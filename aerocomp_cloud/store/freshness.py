@@ -7,7 +7,7 @@ from typing import Any
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.store.commit.metadata import read_attrs
 from aerocomp_cloud.store.formats import format_1
-from aerocomp_cloud.store.layout import RECORD
+from aerocomp_cloud.store.layout import recorded
 from aerocomp_cloud.store.objects.folder import Folder
 
 _log = logging.getLogger(__name__)
@@ -15,9 +15,7 @@ _log = logging.getLogger(__name__)
 
 def observations_of(run: Folder) -> Folder:
     """A run's own ``l1.zarr``, or the one that it borrows."""
-    record = run.read_json(RECORD)
-    stages = record.get("stages", {}) if isinstance(record, dict) else {}
-    return Folder(stages.get("ingest", {}).get("l1") or run / "l1.zarr")
+    return Folder(recorded(run, "ingest", "l1") or run / "l1.zarr")
 
 
 def behind_observations(l2: Mapping[str, Any], l1: Mapping[str, Any]) -> str | None:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
+from typing import Any
 
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.store.commit.metadata import ROOT
@@ -41,8 +42,8 @@ def without_runs(files: Iterable[str], output: Folder | None = None) -> list[str
     return [url for url in files if "::" in url or not is_written(url)]
 
 
-def _recorded(run: Folder, stage: str, key: str) -> list[str]:
-    """A list in a run's record, unchecked; empty if there is none."""
+def recorded(run: Folder, stage: str, key: str) -> Any:
+    """An entry of a run's record, unchecked; an empty list if there is none."""
     record = run.read_json(RECORD)
     return record.get("stages", {}).get(stage, {}).get(key, []) if isinstance(record, dict) else []
 
@@ -51,15 +52,15 @@ def names_in(run: Folder) -> set[str]:
     """What a run's folder holds. Where nothing can be listed, what its record implies is asked for."""
     if run.is_listable:
         return run.names()
-    cubes = [name for key in ("stores", "spread_stores", "owned") for name in _recorded(run, "reduce", key)]
-    cubes += _recorded(run, "effects", "stores")
+    cubes = [name for key in ("stores", "spread_stores", "owned") for name in recorded(run, "reduce", key)]
+    cubes += recorded(run, "effects", "stores")
     marks = {name: f"{name}/{ROOT}" for name in ("l1.zarr", "l2.zarr", *cubes)}
     return {name for name in (*marks, RECORD, REPORT, ROOT, PUBLICATION) if run.stamp(marks.get(name, name))}
 
 
 def sets_in(run: Folder) -> list[str]:
     """The names of a run's index sets."""
-    return sorted((run / "sets").names() if run.is_listable else _recorded(run, "retrieve", "index_sets"))
+    return sorted((run / "sets").names() if run.is_listable else recorded(run, "retrieve", "index_sets"))
 
 
 def refuse_published(place: Folder) -> None:

@@ -13,11 +13,11 @@ def zarr_store(folder: Folder) -> Any:
     """One of our own stores is checked as it is read."""
     from zarr.storage import FsspecStore, LocalStore
 
-    from aerocomp_cloud.store.commit.details import shown
+    from aerocomp_cloud.store.commit.adapter import CheckedStore
 
     if (root := read_root(folder)) and root.is_ours:
         note_staleness(folder, root.attrs)
-        return shown(Checked(folder, root))
+        return CheckedStore(Checked(folder, root))
     if folder.is_local:
         return LocalStore(folder.url, read_only=True)
     fs, path = filesystem(folder.url)

@@ -29,7 +29,6 @@ from aerocomp_cloud.store.objects.folder import Folder, patiently
 FORMAT_VERSION = 1
 SUFFIXES = (".csv", ".nc", ".zarr")
 _KIND = "result"
-_ZARR_ROOT = "zarr.json"
 _LEADING_COLUMNS = ("time", "lat", "lon")
 
 
@@ -172,7 +171,7 @@ def _replaceable(filesystem: Any, path: str) -> bool:
     if not filesystem.exists(path) or (filesystem.isdir(path) and not filesystem.ls(path)):
         return True
     try:
-        return json.loads(filesystem.cat_file(f"{path}/{_ZARR_ROOT}"))["attributes"]["aerocomp_kind"] == _KIND
+        return json.loads(filesystem.cat_file(f"{path}/zarr.json"))["attributes"]["aerocomp_kind"] == _KIND
     except (OSError, ValueError, KeyError, TypeError):
         return False
 
@@ -193,16 +192,13 @@ def _spelt(column: pd.Series) -> Any:
 
 
 def _to_dataset(frame: pd.DataFrame) -> xr.Dataset:
-    flat = to_frame(frame)
     columns = {}
-    for name, column in flat.items():
+    for name, column in to_frame(frame).items():
         if isinstance(column.dtype, pd.DatetimeTZDtype):
             column = column.dt.tz_convert(None)
-        text = column.dtype.kind not in "biufM"
-        columns[str(name)] = (
-            "record",
-            column.astype(object).fillna("").to_numpy(str) if text else column.to_numpy(),
-        )
+        is_text = column.dtype.kind not in "biufM"
+        values = column.astype(object).fillna("").to_numpy(str) if is_text else column.to_numpy()
+        columns[str(name)] = "record", values
     return xr.Dataset(columns, attrs=frame.attrs)
 
 

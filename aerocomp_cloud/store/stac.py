@@ -10,7 +10,7 @@ from aerocomp_cloud.store.commit.metadata import read_attrs
 from aerocomp_cloud.store.credits import doi_of, doi_url
 from aerocomp_cloud.store.objects.checksums import checksum, fingerprint
 from aerocomp_cloud.store.objects.folder import Folder
-from aerocomp_cloud.store.tables.l3 import KIND, cube_name
+from aerocomp_cloud.store.tables.l3 import cube_name
 
 COLLECTION = "collection.json"
 TITLE = "Aerosol composition from multi-angle polarimetry"
@@ -35,29 +35,21 @@ def collection_id(run: Folder) -> str:
     return f"aerocomp-{fingerprint(attrs.get('lineage'), [recipe.get(key) for key in _DEFINING])}"
 
 
-def write_catalogue(output: Folder, names: Iterable[str], identity: str | None = None) -> Checksums:
-    """Describe some cubes of a run's folder in ``collection.json`` and ``stac/<cube>.json``."""
-    found = {name: read_attrs(output / name) or {} for name in sorted(names)}
-    cubes = {
-        name: attrs
-        for name, attrs in found.items()
-        if attrs.get("kind") == KIND and attrs["status"] != "partial"
-    }
-    files = catalogue(cubes, identity or collection_id(output))
+def write_catalogue(output: Folder, names: Iterable[str], identity: str) -> Checksums:
+    """Describe some finished cubes of a run's folder in ``collection.json`` and ``stac/<cube>.json``."""
+    files = catalogue({name: read_attrs(output / name) or {} for name in sorted(names)}, identity, {})
     for name, content in files.items():
         if output.read(name) != content:
             output.write(name, content)
     return {name: checksum(content) for name, content in files.items()}
 
 
-def catalogue(
-    cubes: Mapping[str, dict[str, Any]], identity: str, version: Mapping[str, Any] | None = None
-) -> dict[str, bytes]:
+def catalogue(cubes: dict[str, dict[str, Any]], identity: str, version: dict[str, Any]) -> dict[str, bytes]:
     """The files for cubes with these attributes, the collection last.
 
     ``version`` has a publication's further fields, and its further ``assets``.
     """
-    main, version = cubes[cube_name("monthly")], dict(version or {})
+    main, version = cubes[cube_name("monthly")], dict(version)
     items = {item_name(name): _item(name, attrs, identity) for name, attrs in cubes.items()}
     times = [[item["properties"][f"{end}_datetime"] for end in ("start", "end")] for item in items.values()]
     licence, doi = main.get("license", ""), doi_of(main)
@@ -88,10 +80,8 @@ def collection_of_versions(versions: Mapping[str, dict[str, Any]]) -> bytes:
     """The collection above those of published versions, which are given by name, the latest last."""
     latest, extents = list(versions)[-1], [one["extent"] for one in versions.values()]
     shared = ("type", "stac_version", "id", "title", "description", "keywords", "license")
-    boxes, times = (
-        [one["spatial"]["bbox"][0] for one in extents],
-        [one["temporal"]["interval"][0] for one in extents],
-    )
+    boxes = [one["spatial"]["bbox"][0] for one in extents]
+    times = [one["temporal"]["interval"][0] for one in extents]
     links = [
         _link("root", f"./{COLLECTION}"),
         *(_link("child", f"./{name}/{COLLECTION}") | {"title": name} for name in versions),

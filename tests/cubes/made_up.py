@@ -12,6 +12,7 @@ from aerocomp_cloud.cubes.layout import lay_out
 from aerocomp_cloud.cubes.reduction import Reduction
 from aerocomp_cloud.geo.cells import Window
 from aerocomp_cloud.inversion.products.variables import coordinates, declare_variables
+from aerocomp_cloud.pipeline.reduce.plan import Plan
 from aerocomp_cloud.pipeline.reduce.revisions import CubeRevision
 from aerocomp_cloud.pipeline.reduce.stage import write_cubes
 from aerocomp_cloud.pipeline.runtime.cluster import Runner
@@ -19,7 +20,7 @@ from aerocomp_cloud.readers.satellite.instruments import PARASOL
 from aerocomp_cloud.recipe.model import load_recipe
 from aerocomp_cloud.store.objects.checksums import fingerprint
 from aerocomp_cloud.store.objects.folder import Folder
-from aerocomp_cloud.store.stac import write_catalogue
+from aerocomp_cloud.store.stac import collection_id, write_catalogue
 from aerocomp_cloud.store.tables.l2 import L2, write_l2
 
 WAVELENGTHS = np.array(PARASOL.wavelengths_nm)
@@ -63,8 +64,8 @@ def reduce(folder, *overrides, recipe=None, runner=None):
     output = Folder(folder)
     recipe = load_recipe(recipe, overrides)
     digest = fingerprint(L2(output).attrs["fingerprint"], recipe.record()["reduce"])
-    names = write_cubes(L2(output), output, recipe, runner or Runner(), output / "work", digest)
-    write_catalogue(output, names)
+    names = write_cubes(Plan(L2(output), recipe, output), runner or Runner(), output / "work", digest)
+    write_catalogue(output, names, collection_id(output))
     return names
 
 
@@ -79,24 +80,22 @@ def global_cubes(folder, box=(-18, 9, -9, 18), coarse=True):
     reduction = Reduction(declared, WAVELENGTHS, recipe.reduce)
     attrs = {"fingerprint": "made-up", "status": "complete", "simulated": "made-up values"}
     l2 = SimpleNamespace(attrs=attrs, labels={"wavelength": WAVELENGTHS})
+    plan = SimpleNamespace(l2=l2, recipe=recipe, output=output)
     days = np.arange("2005-01-01", "2014-01-01", dtype="M8[D]")
     for period, step in product(("monthly", "seasonal"), (0.1, 1) if coarse else (0.1,)):
         names.append(f"l3-{period}{'-1deg' * (step == 1)}.zarr")
         layout = lay_out(names[-1], period, Window.globe(step), days, whole_maps=step == 1)
-        cube = CubeRevision(
-            output, layout, {}, (reduction.variables, reduction.details), l2, "made-up", False
-        )
-        cube.begin(recipe)
+        cube = CubeRevision(plan, layout, {}, (reduction.variables, reduction.details), "made-up", False)
+        cube.begin()
         for block, window in layout.blocks():
             west, south, east, north = window.box
             if west < box[2] and east > box[0] and south < box[3] and north > box[1]:
                 for slab in np.unique(layout.slabs(days)).tolist():
                     cells, fields = _made_up_slab(cube.cube, (slab, *block), None if step == 1 else box)
-                    written = cube.cube.objects.write_slab(cube.cube.draft, (slab, *block), cells, fields)
-                    cube.listing.add(written)
+                    cube.listing.add(cube.cube.write_slab((slab, *block), cells, fields))
         copy = {"coarse_copy": f"l3-{period}-1deg.zarr"} if coarse and step != 1 else {}
-        cube.finish(recipe, {"pixel_tally": "{}"} | copy)
-    write_catalogue(output, names)
+        cube.finish({"pixel_tally": "{}"} | copy)
+    write_catalogue(output, names, collection_id(output))
 
 
 def _made_up_slab(cube, slab, box):

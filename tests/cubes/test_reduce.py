@@ -260,7 +260,7 @@ def test_spread_across_index_sets(tmp_path, caplog):
         made_up.store(folder, columns | {"aod": factor * columns["aod"], "quality": quality}, variables)
         made_up.reduce(folder)
     output, folders = Folder(tmp_path), {name: Folder(folder) for name, folder in sets.items()}
-    stage.write_spread(output, folders, load_recipe(None), Runner(), output / "work", "spread")
+    stage.write_spread(folders, load_recipe(None), Runner(), output / "work", "spread")
     spread, base = xr.open_zarr(tmp_path / "spread-seasonal.zarr", chunks=None), open_cube(tmp_path).aod
     base = base.where(base.lat < 11)
     assert base.notnull().any()

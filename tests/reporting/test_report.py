@@ -125,7 +125,7 @@ def test_cubes_alone_are_enough(run, tmp_path):
 def test_the_spread_across_index_sets_is_shown(tmp_path):
     sets = {"base": Folder(planted(tmp_path)), "other": Folder(planted(tmp_path / "sets/other", 3))}
     recipe = load_recipe(None, ["reduce.resolution=1", "reduce.yearly=false"])
-    write_spread(sets["base"], sets, recipe, Runner(), sets["base"] / "work", "spread")
+    write_spread(sets, recipe, Runner(), sets["base"] / "work", "spread")
     report(tmp_path, pixels=())
     assert Page(tmp_path / "report.html").row("bc")[5] == "71 %"  # The deviation of 1 and 3, over 2.
 

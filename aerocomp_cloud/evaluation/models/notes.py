@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 import numpy as np
 import xarray as xr
 
-from aerocomp_cloud.cubes.trust import component_trust
 from aerocomp_cloud.cubes.view import View
 from aerocomp_cloud.evaluation.models.ours import HOW_TO_MAKE, Ours
 from aerocomp_cloud.readers.gridded.axes import leaf
@@ -71,7 +70,7 @@ def trust_notes(run: Source, compared: Iterable[str]) -> Iterator[str]:
     amounts = (variable for variable in variables if variable.startswith(("mass_", "volume_")))
     for component in dict.fromkeys(variable.partition("_")[2] for variable in amounts):
         if f"prior_share_{component}" in view.cube:
-            trust = component_trust(view, component)
+            trust = view.trust(component)
             if np.isfinite(trust.uncertainty):
                 yield (
                     f"our {component} is uncertain by {100 * trust.uncertainty:.0f} % in one pixel, and "

@@ -16,7 +16,7 @@ from aerocomp_cloud.store.commit.metadata import ROOT, SPARE_ROOT, damaged
 from aerocomp_cloud.store.commit.revision import documents, twins
 from aerocomp_cloud.store.credits import doi_of, doi_url
 from aerocomp_cloud.store.layout import CITATION, INDEX, REPORT
-from aerocomp_cloud.store.objects.checksums import checksum, fingerprint, is_signed_page, problem_of
+from aerocomp_cloud.store.objects.checksums import checksum, fingerprint, is_signed_page
 from aerocomp_cloud.store.objects.folder import Folder
 from aerocomp_cloud.store.objects.web import media_type
 from aerocomp_cloud.store.stac import TITLE, catalogue
@@ -78,7 +78,7 @@ class Contents:
                 yield Piece(f"{name}/{key}", expected, partial(cube.read, key))
             for key, expected in twins(cube.root).items():
                 if key not in (cube.root.seal or {})["spared"]:
-                    yield Piece(f"{name}/{key}", expected, partial(_read_record, cube, key, expected))
+                    yield Piece(f"{name}/{key}", expected, partial(cube.read_record, key, expected))
             described = documents(cube.root) | {SPARE_ROOT: self.roots[name].document()}
             yield from (Piece.of(f"{name}/{key}", content) for key, content in described.items())
 
@@ -124,13 +124,6 @@ class Contents:
             "date-released": date,
             **({"doi": self.doi} if self.doi else {}),
         }
-
-
-def _read_record(cube: Checked, key: str, expected: str) -> bytes | None:
-    if problem := problem_of(content := cube.store.read(key), expected):
-        cube.refuse_if_changed()
-        raise damaged(cube.store, f"{key} is damaged (it {problem})")
-    return content
 
 
 def _as_yaml(values: dict[str, Any]) -> bytes:

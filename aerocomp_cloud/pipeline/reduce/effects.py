@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from aerocomp_cloud.api import recorded_settings
 from aerocomp_cloud.common.arrays import Int64
-from aerocomp_cloud.common.errors import InputError, RunError
+from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.cubes.filters import FILTER_INPUTS, passes_filters
 from aerocomp_cloud.cubes.layout import CubeLayout
 from aerocomp_cloud.cubes.reduction import Reduction
@@ -20,11 +20,11 @@ from aerocomp_cloud.effects.pixels import ready_effects
 from aerocomp_cloud.effects.variables import declare_effects
 from aerocomp_cloud.inversion.state.parameters import by_name, state_names
 from aerocomp_cloud.pipeline.reduce.plan import Plan
-from aerocomp_cloud.pipeline.reduce.tasks import BlockTask
+from aerocomp_cloud.pipeline.reduce.tasks import BlockTask, read_staged, refuse_failures
 from aerocomp_cloud.pipeline.runtime.cluster import Failure, Runner
 from aerocomp_cloud.pipeline.runtime.pace import SECONDS_FOR_EFFECTS
 from aerocomp_cloud.recipe.model import Recipe
-from aerocomp_cloud.store.objects.work import DamagedWorkError, Work
+from aerocomp_cloud.store.objects.work import Work
 from aerocomp_cloud.store.tables.l2 import L2
 from aerocomp_cloud.store.tables.l3 import effects_name
 from aerocomp_cloud.store.tables.table import Columns, expand_runs, open_table
@@ -61,25 +61,12 @@ class EffectsPlan(Plan):
         l2, read = self.l2, self.pieces_read(tasks)
         first = l2.starts[read] // PART_ROWS
         last = (l2.starts[read] + l2.pieces["count"][read] - 1) // PART_ROWS
-        parts = [
-            _Part(
-                l2.address,
-                number * PART_ROWS,
-                min((number + 1) * PART_ROWS, len(l2)),
-                self.reduction.settings,
-                work,
-            )
-            for number in np.unique(expand_runs(first, last + 1 - first)).tolist()
-        ]
-        total = sum(map(len, parts))
-        done = runner.map(
-            _Part.run, parts, label="Effects", seconds=total * SECONDS_FOR_EFFECTS, total=total, pixels=len
-        )
-        if failures := [result.reason for _, result in done if isinstance(result, Failure)]:
-            raise RunError(
-                f"{len(failures)} of {len(parts)} tasks of the effects failed ({failures[0]}); "
-                "repeat the command to resume"
-            )
+        starts = (PART_ROWS * np.unique(expand_runs(first, last + 1 - first))).tolist()
+        parts = [range(start, min(start + PART_ROWS, len(l2))) for start in starts]
+        total, stage = sum(map(len, parts)), partial(_stage, l2.address, self.reduction.settings, work)
+        seconds = total * SECONDS_FOR_EFFECTS
+        done = runner.map(stage, parts, label="Effects", seconds=seconds, total=total, pixels=len)
+        refuse_failures([one.reason for _, one in done if isinstance(one, Failure)], len(parts), "effects")
         return [replace(task, view=partial(_WithEffects, work=work)) for task in tasks]
 
 
@@ -87,33 +74,21 @@ def _part_name(first_row: int) -> str:
     return f"pixels/{first_row}.npy"
 
 
-@dataclass(frozen=True)
-class _Part:
-    """Stages the effects of some rows, with NaN for those that the cubes leave out."""
-
-    source: tuple[str, str]
-    start: int
-    stop: int
-    rules: ReduceSettings
-    work: Work
-
-    def __len__(self) -> int:
-        return self.stop - self.start
-
-    def run(self) -> None:
-        if self.work.read(_part_name(self.start)) is not None:
-            return
-        l2 = open_table(L2, *self.source)
-        settings = recorded_settings(l2.attrs)
-        effects = ready_effects(settings.model_dump_json(), l2.wavelengths)
-        names = dict.fromkeys(["time", "lat", "lon", "state", *FILTER_INPUTS, *effects.inputs])
-        pixels = l2.read(list(names), np.arange(self.start, self.stop))
-        held = l2.root["unknown"].attrs["names"].split()
-        state = by_name(pixels["state"], held, state_names(settings, l2.wavelengths))
-        state[~passes_filters(pixels, l2.labels["wavelength"], self.rules)] = np.nan
-        found, content = effects.of_pixels(pixels | {"state": state}), io.BytesIO()
-        np.save(content, np.rec.fromarrays(list(found.values()), [(name, "<f4") for name in found]))
-        self.work.write(_part_name(self.start), content.getvalue())
+def _stage(source: tuple[str, str], rules: ReduceSettings, work: Work, rows: range) -> None:
+    """Stage the effects of some rows, with NaN for those that the cubes leave out."""
+    if work.read(_part_name(rows.start)) is not None:
+        return
+    l2 = open_table(L2, *source)
+    settings = recorded_settings(l2.attrs)
+    effects = ready_effects(settings.model_dump_json(), l2.wavelengths)
+    names = dict.fromkeys(["time", "lat", "lon", "state", *FILTER_INPUTS, *effects.inputs])
+    pixels = l2.read(list(names), np.array(rows))
+    held = l2.root["unknown"].attrs["names"].split()
+    state = by_name(pixels["state"], held, state_names(settings, l2.wavelengths))
+    state[~passes_filters(pixels, l2.labels["wavelength"], rules)] = np.nan
+    found, content = effects.of_pixels(pixels | {"state": state}), io.BytesIO()
+    np.save(content, np.rec.fromarrays(list(found.values()), [(name, "<f4") for name in found]))
+    work.write(_part_name(rows.start), content.getvalue())
 
 
 class _WithEffects(L2):
@@ -128,13 +103,11 @@ class _WithEffects(L2):
         found = super().read([name for name in names if name not in staged], rows)
         if staged:
             groups = np.split(rows, np.flatnonzero(np.diff(rows // PART_ROWS)) + 1)
-            records = np.concatenate(
-                [self._part(int(one[0]) // PART_ROWS)[one % PART_ROWS] for one in groups]
-            )
+            records = np.concatenate([self._staged(group) for group in groups])
             found |= {name: records[name] for name in staged}
         return found
 
-    def _part(self, number: int) -> NDArray[np.void]:
-        if (content := self._work.read(name := _part_name(number * PART_ROWS))) is None:
-            raise DamagedWorkError(f"{self._work}/{name}: staged work is missing or damaged")
-        return np.load(io.BytesIO(content))
+    def _staged(self, rows: Int64) -> NDArray[np.void]:
+        """Rows of one part."""
+        first = int(rows[0]) // PART_ROWS * PART_ROWS
+        return np.load(io.BytesIO(read_staged(self._work, _part_name(first))))[rows - first]

@@ -37,28 +37,29 @@ class Plan:
     def __init__(self, l2: L2, recipe: Recipe, output: Folder) -> None:
         if not len(l2):
             raise InputError(f"{l2.store}: holds no pixels, so there is nothing to reduce")
-        self.l2, settings = l2, recipe.reduce
-        shaped = (
-            ("volume_fine", "volume_coarse") if recipe.aerosol.nonspherical == "all" else ("volume_coarse",)
-        )
+        self.l2, self.recipe, self.output = l2, recipe, output
+        self.few, settings = len(l2) <= FEW_PIXELS, recipe.reduce
+        all_shaped = recipe.aerosol.nonspherical == "all"
+        shaped = ("volume_fine", "volume_coarse") if all_shaped else ("volume_coarse",)
         self.reduction = self._reduction(recipe, shaped)
         self._known_blocks: dict[tuple[int, int], dict[Block, tuple[Window, Box, NDArray[np.int32]]]] = {}
         self._basis = fingerprint(__version__, FORMAT_VERSION, recipe.record()["reduce"], shaped)
         days = np.unique(l2.pieces["day"]).astype("datetime64[D]")
 
-        def cubes(resolution: float, coarse: bool) -> list[CubeLayout]:
-            whole = settings.extent == "global"
+        def cubes(resolution: float, coarse: bool) -> Iterator[CubeLayout]:
+            whole, parallel = settings.extent == "global", not (self.few or coarse)
             window = Window.globe(resolution) if whole else enclosing_window(l2.bounds, resolution)
-            names = {
-                period: self._name(period, resolution if coarse else None) for period in settings.periods
-            }
-            parallel = len(l2) > FEW_PIXELS and not coarse
-            fresh = (lay_out(name, period, window, days, parallel, coarse) for period, name in names.items())
-            return [in_place_of_stored(layout, output) for layout in fresh]
+            for period in settings.periods:
+                name = self._name(period, resolution if coarse else None)
+                yield self.in_place_of_stored(lay_out(name, period, window, days, parallel, coarse))
 
-        self.fine = cubes(settings.resolution, False)
+        self.fine = list(cubes(settings.resolution, False))
         wider = settings.coarse_resolution or 0
-        self.coarse = cubes(wider, True) if wider > settings.resolution else []
+        self.coarse = list(cubes(wider, True)) if wider > settings.resolution else []
+
+    def in_place_of_stored(self, layout: CubeLayout) -> CubeLayout:
+        stored = stored_chunks(read_root(self.output / layout.name))
+        return layout.succeeding(*stored) if stored else layout
 
     def _reduction(self, recipe: Recipe, shaped: tuple[str, ...]) -> Reduction:
         l2, ranks = self.l2, {name: one.rank for name, one in declare_variables(recipe).items()}
@@ -162,11 +163,6 @@ class Plan:
             # Apart, since the sums of a full slab take 0.7 GB.
             return f"{layout.period}-{layout.bounds[slab * layout.chunk[0], 1].astype('datetime64[Y]')}"
         return f"{layout.period}-{slab // _DAILY_SLABS_PER_TASK if layout.period == 'daily' else slab}"
-
-
-def in_place_of_stored(layout: CubeLayout, output: Folder) -> CubeLayout:
-    stored = stored_chunks(read_root(output / layout.name))
-    return layout.succeeding(*stored) if stored else layout
 
 
 def _in_lacking_slabs(cube: Cube, block: Block, days: Days, lack: Callable[[Cube, Shape], bool]) -> Mask:

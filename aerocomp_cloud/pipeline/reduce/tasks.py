@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Float64, Int64, Mask
+from aerocomp_cloud.common.errors import RunError
 from aerocomp_cloud.common.variables import Variable
 from aerocomp_cloud.cubes.layout import CubeLayout
 from aerocomp_cloud.cubes.reduction import Reduction
@@ -22,11 +23,10 @@ from aerocomp_cloud.geo import grid
 from aerocomp_cloud.geo.cells import Window, cell_areas
 from aerocomp_cloud.geo.extent import Box
 from aerocomp_cloud.store.commit.manifest import Checksums
-from aerocomp_cloud.store.commit.revision import Draft
 from aerocomp_cloud.store.objects.folder import Folder
 from aerocomp_cloud.store.objects.work import DamagedWorkError, Work
 from aerocomp_cloud.store.tables.l2 import L2
-from aerocomp_cloud.store.tables.l3 import CubeStore, Shape, open_arrays
+from aerocomp_cloud.store.tables.l3 import CubeStore, Shape, chunk_slices, open_arrays
 from aerocomp_cloud.store.tables.table import open_table
 
 _BATCH = 16384
@@ -40,10 +40,8 @@ Fields = Iterator[tuple[str, NDArray[Any]]]
 
 
 @dataclass(frozen=True)
-class Cube:
+class Cube(CubeStore):
     layout: CubeLayout
-    objects: CubeStore
-    draft: Draft
 
     def new_sums(self, reduction: Reduction) -> Sums:
         return Sums(prod(self.layout.chunk), reduction.widths, reduction.area_means.width)
@@ -59,14 +57,17 @@ class Cube:
         return reduction.fields(sums.totals(), self.layout.lengths[step], areas)
 
 
-def run_marked(job: tuple[Any, Work]) -> dict[str, Any]:
-    """Run a task, and only then write its marker, which holds its result. One that was run is only checked.
+class Job(NamedTuple):
+    name: str
+    cubes: Sequence[Cube]
+    run: Callable[[], dict[str, Any]]
+    """Gives the checksums of what was ``written``, by cube, and the names of any staged ``parts``."""
 
-    The result has the checksums of what was ``written``, by cube, and the names of any staged ``parts``.
-    """
-    task, work = job
-    drafts = {cube.layout.name: cube.draft for cube in task.cubes if cube.draft.only != frozenset()}
-    digests, marker = {name: draft.digest for name, draft in drafts.items()}, f"done/{task.name}"
+
+def run_marked(work: Work, job: Job) -> dict[str, Any]:
+    """Run a job, and only then write its marker, which holds its result. One that was run is only checked."""
+    drafts = {cube.layout.name: cube.draft for cube in job.cubes if cube.draft.only != frozenset()}
+    digests, marker = {name: draft.digest for name, draft in drafts.items()}, f"done/{job.name}"
     result = work.read_json(marker)
     if not (
         result
@@ -74,9 +75,15 @@ def run_marked(job: tuple[Any, Work]) -> dict[str, Any]:
         and all(draft.holds(result["written"].get(name, {})) for name, draft in drafts.items())
         and all(work.read(part) for part in result.get("parts", ()))
     ):
-        result = task.run() | {"drafts": digests}
+        result = job.run() | {"drafts": digests}
         work.write_json(marker, result)
     return result
+
+
+def refuse_failures(failures: list[str], tasks: int, step: str) -> None:
+    if failures:
+        told = f"{len(failures)} of {tasks} tasks of the {step} failed ({failures[0]})"
+        raise RunError(f"{told}; repeat the command to resume")
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,7 @@ class BlockTask:
     """Streams the pixels of one block into some slabs of the cubes.
 
     On the coarse grid it sums the pixels whose centres lie in the block, and the block's cells, for
-    `CoarseTask` to merge.
+    `merge_coarse` to merge.
     """
 
     name: str
@@ -103,10 +110,6 @@ class BlockTask:
     work: Work
     view: Callable[[L2], L2] | None = None
     """Gives the store further columns."""
-
-    @property
-    def cubes(self) -> Sequence[Cube]:
-        return [*self.fine, *self.coarse]
 
     @cached_property
     def days(self) -> dict[int, Days]:
@@ -165,7 +168,7 @@ class BlockTask:
 
         written: Checksums = {}
         if index in self.fine_days and step in cube.layout.slabs(self.fine_days[index]):
-            written = cube.objects.write_slab(cube.draft, slab, sums.cells, noted())
+            written = cube.write_slab(slab, sums.cells, noted())
         else:
             deque(noted(), 0)
         if kept:
@@ -241,63 +244,31 @@ def _overlaps(window: Window, pixels: Mapping[str, NDArray[Any]]) -> Overlaps:
     return pixel, *np.divmod(cell, len(window.columns)), share
 
 
-@dataclass(frozen=True)
-class CoarseTask:
-    """Merges the blocks' sums into one slab of a coarse copy, whose maps are one chunk each."""
-
-    cube: Cube
-    slab: int
-    reduction: Reduction
-    work: Work
-    parts: Sequence[str]
-
-    @property
-    def name(self) -> str:
-        return f"{self.cube.layout.name}-{self.slab}"
-
-    @property
-    def cubes(self) -> Sequence[Cube]:
-        return [self.cube]
-
-    def run(self) -> dict[str, Any]:
-        sums = self.cube.new_sums(self.reduction)
-        for part in self.parts:
-            if (content := self.work.read(part)) is None:
-                raise DamagedWorkError(f"{self.work}/{part}: staged work is missing or damaged")
-            sums.add_packed(content)
-        cube, slab = self.cube, (self.slab, 0, 0)
-        by_area = self.reduction.area_means.fields(sums.by_area, cube.places(slab, sums.cells)[-1])
-        fields = chain(cube.fields(slab, sums, self.reduction), by_area)
-        return {"written": {cube.layout.name: cube.objects.write_slab(cube.draft, slab, sums.cells, fields)}}
+def read_staged(work: Work, name: str) -> bytes:
+    if (content := work.read(name)) is None:
+        raise DamagedWorkError(f"{work}/{name}: staged work is missing or damaged")
+    return content
 
 
-@dataclass(frozen=True)
-class SpreadTask:
-    """One slab of the mean and spread across several cubes of the same cells and periods."""
+def merge_coarse(cube: Cube, step: int, reduction: Reduction, work: Work, parts: list[str]) -> dict[str, Any]:
+    """Merge the blocks' sums into one slab of a coarse copy, whose maps are one chunk each."""
+    sums, slab = cube.new_sums(reduction), (step, 0, 0)
+    for part in parts:
+        sums.add_packed(read_staged(work, part))
+    by_area = reduction.area_means.fields(sums.by_area, cube.places(slab, sums.cells)[-1])
+    fields = chain(cube.fields(slab, sums, reduction), by_area)
+    return {"written": {cube.layout.name: cube.write_slab(slab, sums.cells, fields)}}
 
-    cube: Cube
-    slab: Shape
-    sources: Sequence[Folder]
-    quantities: Sequence[Variable]
 
-    @property
-    def name(self) -> str:
-        return "-".join(map(str, (self.cube.layout.name, *self.slab)))
+def spread_slab(cube: Cube, slab: Shape, sets: list[Folder], quantities: list[Variable]) -> dict[str, Any]:
+    """Write one slab of the mean and spread across several cubes of the same cells and periods."""
+    sources, part = [open_arrays(store) for store in sets], chunk_slices(slab, cube.chunk)
+    observed = np.nonzero(np.min([source[FEWEST.name][part] for source in sources], axis=0))
 
-    @property
-    def cubes(self) -> Sequence[Cube]:
-        return [self.cube]
+    def members(name: str) -> NDArray[Any]:
+        values = np.array([source[name][..., *part][..., *observed] for source in sources])
+        return values.reshape(len(sources), -1, len(observed[0])).swapaxes(1, 2)
 
-    def run(self) -> dict[str, Any]:
-        sources, chunk, written = [open_arrays(store) for store in self.sources], self.cube.layout.chunk, {}
-        part = tuple(slice(at * size, (at + 1) * size) for at, size in zip(self.slab, chunk, strict=True))
-        observed = np.nonzero(np.min([source[FEWEST.name][part] for source in sources], axis=0))
-
-        def members(name: str) -> NDArray[Any]:
-            values = np.array([source[name][..., *part][..., *observed] for source in sources])
-            return values.reshape(len(sources), -1, len(observed[0])).swapaxes(1, 2)
-
-        if len(cells := np.ravel_multi_index(observed, chunk)):
-            fields = spread_fields(self.quantities, members)
-            written = self.cube.objects.write_slab(self.cube.draft, self.slab, cells, fields)
-        return {"written": {self.cube.layout.name: written}}
+    cells = np.ravel_multi_index(observed, cube.chunk)
+    written = cube.write_slab(slab, cells, spread_fields(quantities, members)) if len(cells) else {}
+    return {"written": {cube.layout.name: written}}

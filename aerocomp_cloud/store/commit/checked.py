@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
+from typing import Any
 
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.store.commit.manifest import Checksums, chunk_index, page_name, page_of
@@ -24,6 +25,9 @@ class Checked:
         self.pages: Checksums = (root.seal or {}).get("pages", {})
         self.page = lru_cache(maxsize=8)(self._page)
         self._stamp: str | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.store, self.root)
 
     @cached_property
     def version(self) -> str:
@@ -74,14 +78,17 @@ class Checked:
         for page in self.pages:
             yield from self.page(page).items()
 
-    def _page(self, page: str) -> Checksums:
-        if page not in self.pages:
-            return {}
-        content = self.store.read(name := page_name(self.pages[page]))
-        if problem := problem_of(content, self.pages[page]):
+    def read_record(self, name: str, expected: str) -> bytes:
+        """One of the manifest's own objects, whose checksum the root gives."""
+        content = self.store.read(name)
+        if problem := problem_of(content, expected):
             self.refuse_if_changed()
             raise damaged(self.store, f"its manifest is damaged ({name} {problem})")
-        return json.loads(content or b"")
+        return content or b""
+
+    def _page(self, page: str) -> Checksums:
+        expected = self.pages.get(page)
+        return json.loads(self.read_record(page_name(expected), expected)) if expected else {}
 
 
 def open_checked(store: Folder) -> Checked:

@@ -95,7 +95,8 @@ class Root:
             document = json.loads(content)
             attrs = dict(document.get("attributes", {}))
             nodes = dict((document.get("consolidated_metadata") or {}).get("metadata", {}))
-            seal = nodes.pop(MANIFEST)["attributes"] if MANIFEST in nodes and _may_be_sealed(attrs) else None
+            is_sealed = MANIFEST in nodes and "code_version" in attrs
+            seal = nodes.pop(MANIFEST)["attributes"] if is_sealed else None
         except (ValueError, TypeError, AttributeError, KeyError):
             raise ValueError("is not valid") from None
         if (seal is not None or OWN_CHECKSUM in content) and signed(content) != content:
@@ -105,10 +106,6 @@ class Root:
             if "status" in seal:
                 attrs["status"] = seal.pop("status")
         return cls(attrs, nodes, seal)
-
-
-def _may_be_sealed(attrs: Mapping[str, Any]) -> bool:
-    return "code_version" in attrs
 
 
 def damaged(place: Folder | str, problem: str) -> DamagedStoreError:
@@ -148,10 +145,9 @@ _parsed = lru_cache(maxsize=16)(Root.parse)
 
 def _later_format(content: bytes) -> str | None:
     digits = content.partition(b'"format_version":')[2][:12].partition(b",")[0].strip(b" }\n")
-    if digits.isdigit() and int(digits) > FORMAT_VERSION:
-        return (
-            f"has format {int(digits)}, and this release reads up to {FORMAT_VERSION}; upgrade aerocomp-cloud"
-        )
+    found = int(digits) if digits.isdigit() else 0
+    if found > FORMAT_VERSION:
+        return f"has format {found}, and this release reads up to {FORMAT_VERSION}; upgrade aerocomp-cloud"
     return None
 
 
@@ -169,6 +165,10 @@ def is_outdated(attrs: Mapping[str, Any]) -> bool:
 def plain_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """Without NumPy's types, which JSON lacks."""
     return {key: one.tolist() if hasattr(one, "tolist") else one for key, one in attrs.items()}
+
+
+def chunk_shape(node: Mapping[str, Any]) -> list[int]:
+    return node["chunk_grid"]["configuration"]["chunk_shape"]
 
 
 def array_node(

@@ -5,18 +5,19 @@ import json
 import logging
 import os
 import posixpath
+import random
 import shutil
+import time
 import uuid
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import Any, ParamSpec, Self, TypeVar
 
-import tenacity
 from fsspec import AbstractFileSystem
 
 from aerocomp_cloud.common.errors import BusyServerError, ConcealingError, InputError, RunError
@@ -46,33 +47,30 @@ def patiently(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
 
     Whatever the client raises, a denial becomes `PermissionError` and an absence `FileNotFoundError`.
     """
-    try:
-        # The first try is bare: tenacity's reference cycles would keep every result and frame in memory.
-        return function(*args, **kwargs)
-    except Exception as error:
-        if not is_passing(error):
-            _raise_plainly(error)
-            raise
+    for attempt in count():
+        try:
+            return function(*args, **kwargs)
+        except Exception as error:
+            if not is_passing(error):
+                _raise_plainly(error)
+                raise
+            cause, is_busy = conceal(str(error)), isinstance(error, BusyServerError)
         if _is_retried_outside.get():  # Plainly, or a caller might take adlfs's outage for an absence.
-            raise ConnectionError(conceal(str(error))) from None
-        longest = BUSY_SERVER_SECONDS if isinstance(error, BusyServerError) else _patience.get()
-    patience = min(float(os.environ.get("AEROCOMP_STORAGE_PATIENCE", 600)), longest)
-    retrying = tenacity.Retrying(
-        retry=tenacity.retry_if_exception(is_passing),
-        wait=tenacity.wait_random_exponential(0.25, max=10),
-        stop=tenacity.stop_after_delay(patience),
-        before_sleep=_say_waiting,
-    )
-    try:
-        return retrying(function, *args, **kwargs)
-    except tenacity.RetryError as error:
-        cause = error.last_attempt.exception()
-    except Exception as error:
-        _raise_plainly(error)
-        raise
+            raise ConnectionError(cause)
+        if attempt == 0:
+            longest = BUSY_SERVER_SECONDS if is_busy else _patience.get()
+            patience = min(float(os.environ.get("AEROCOMP_STORAGE_PATIENCE", 600)), longest)
+            deadline, pause = time.monotonic() + patience, 0.25
+            continue
+        if time.monotonic() >= deadline:
+            break
+        if attempt == 1:
+            _log.warning("Waiting for storage: %s", cause)
+        time.sleep(random.uniform(0, pause))
+        pause = min(2 * pause, 10)
     # Raised without a cause, so that an outer call does not wait all over again.
-    if isinstance(cause, BusyServerError):
-        raise InputError(str(cause))
+    if is_busy:
+        raise InputError(cause)
     raise StorageAwayError(f"storage was unreachable for {patience:g} s: {cause}")
 
 
@@ -132,11 +130,6 @@ def naming_damage(place: "Folder") -> Iterator[None]:
         raise DamagedStoreError(f"{place}: a chunk is damaged ({error}); {advice}") from None
 
 
-def _say_waiting(state: tenacity.RetryCallState) -> None:
-    if state.attempt_number == 1 and state.outcome:
-        _log.warning("Waiting for storage: %s", conceal(str(state.outcome.exception())))
-
-
 class Folder:
     """Named objects under one URL. An object is either whole or absent. ``str()`` hides credentials."""
 
@@ -188,13 +181,13 @@ class Folder:
         fs, path = filesystem(self.url)
         return fs, f"{path}/{name}" if name else path
 
-    def read(self, name: str, start: int | None = None, end: int | None = None) -> bytes | None:
+    def read(self, name: str) -> bytes | None:
         """An object's bytes, or None if it is absent."""
         try:
-            if self.is_local and start is None and end is None:
+            if self.is_local:
                 return patiently(Path(self.url, name).read_bytes)
             fs, path = self._locate(name)
-            return patiently(fs.cat_file, path, start=start, end=end)
+            return patiently(fs.cat_file, path)
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
@@ -298,10 +291,15 @@ class Folder:
     def remove(self, name: str = "") -> None:
         """Delete a subfolder, or the whole folder, with all that it holds. It need not exist."""
         place = self / name if name else self
-        if self.is_local:
-            _remove_local(Path(place.url))
-        else:
+        if not self.is_local:
             place.delete(list(place.walk()))
+        elif os.path.isdir(place.url) and not os.path.islink(place.url):
+            # A worker of a killed run may still be dropping a last object into it.
+            shutil.rmtree(place.url, ignore_errors=True)
+            if os.path.exists(place.url):
+                shutil.rmtree(place.url)
+        else:
+            Path(place.url).unlink(missing_ok=True)
 
     def prune(self) -> None:
         """Delete this folder if it holds nothing at all. A bucket has no empty folders."""
@@ -339,13 +337,3 @@ def _write_local(path: str, data: bytes | memoryview) -> None:
     except BaseException:
         Path(draft).unlink(missing_ok=True)
         raise
-
-
-def _remove_local(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        # A worker of a killed run may still be dropping a last object into it.
-        shutil.rmtree(path, ignore_errors=True)
-        if path.exists():
-            shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)

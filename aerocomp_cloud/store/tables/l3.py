@@ -9,17 +9,18 @@ from __future__ import annotations
 
 import gzip
 import zlib
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import product
 from math import ceil, prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import zarr
 from isal import igzip
 from numpy.typing import NDArray
+from zarr.codecs import BytesCodec, GzipCodec
 
 from aerocomp_cloud.common.arrays import Int64
 from aerocomp_cloud.common.errors import InputError
@@ -27,11 +28,19 @@ from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.common.variables import Variable
 from aerocomp_cloud.geo.crs import CRS, WGS84
 from aerocomp_cloud.geo.points import make_point
+from aerocomp_cloud.store.commit.adapter import DETAILS, MAPS, CheckedStore
 from aerocomp_cloud.store.commit.checked import Checked
-from aerocomp_cloud.store.commit.details import DETAILS, MAPS, DetailedStore, chunk_shape
-from aerocomp_cloud.store.commit.manifest import SOURCES, Checksums, Listing, chunk_index
-from aerocomp_cloud.store.commit.metadata import GROUP, Root, array_node, plain_attrs, read_attrs
-from aerocomp_cloud.store.commit.revision import Draft, Revision
+from aerocomp_cloud.store.commit.manifest import Checksums, chunk_index
+from aerocomp_cloud.store.commit.metadata import (
+    GROUP,
+    Nodes,
+    Root,
+    array_node,
+    chunk_shape,
+    plain_attrs,
+    read_attrs,
+)
+from aerocomp_cloud.store.commit.revision import Draft
 from aerocomp_cloud.store.objects.folder import Folder, naming_damage, patiently, reaching
 from aerocomp_cloud.store.opening import zarr_store
 
@@ -40,12 +49,16 @@ if TYPE_CHECKING:
 
 Shape = tuple[int, int, int]
 """Along time, lat and lon."""
+Coordinate = tuple[Variable, NDArray[Any]]
 
 CHUNK_VALUES = 360 * 720
 KIND = "l3"
 _LEVEL = 1
 _MOST_VALUES_READ = 20_000_000
 _ZERO_IF_EMPTY = ("count", "weight", "days", "observed_fraction", CRS)
+_MAP = ("lat", "lon")
+_PLACED = {"cell_measures": "area: cell_area", "grid_mapping": CRS}
+_STACK, _CRS = Variable(MAPS, "", "", ("map",)), Variable(CRS, "", "", (), "int32")
 
 
 def cube_name(period: str, coarse_resolution: float | None = None) -> str:
@@ -85,8 +98,8 @@ def open_cube(url: Location | Folder, period: str = "seasonal", coarse: bool = F
 def open_point(url: Location | Folder, lat: float, lon: float, period: str = "monthly") -> xr.Dataset:
     """The cell that holds a point, lazily. A variable costs its own chunks, and none of the manifest."""
     point, store = make_point(lat, lon), zarr_store(folder := find_cube(url, period))
-    if isinstance(store, DetailedStore):
-        store = DetailedStore(_SelfChecked(folder, store.checked.root))
+    if isinstance(store, CheckedStore) and MAPS in store.checked.root.nodes:
+        store = CheckedStore(_SelfChecked(folder, store.checked.root))
     cube = _dataset(url, store)
     rows, columns = point.spans(cube["lat"].values, cube["lon"].values, cube.attrs["resolution"])
     if not (rows.any() and columns.any()):
@@ -126,8 +139,6 @@ def _dataset(url: Location | Folder, store: Any) -> xr.Dataset:
 
 def open_arrays(url: Location | Folder, period: str = "seasonal", coarse: bool = False) -> Any:
     """The same as a zarr group, for code that must start quickly: xarray brings pandas and Dask."""
-    import zarr
-
     store = zarr_store(find_cube(url, period, coarse))
     return patiently(zarr.open_group, store, mode="r", use_consolidated=True, zarr_format=3)
 
@@ -155,6 +166,7 @@ def stored_chunks(root: Root | None) -> tuple[list[int], Shape, list[Shape]] | N
 class CubeStore:
     """One cube's objects. A *slab* is one chunk along time, lat and lon, of every variable."""
 
+    draft: Draft
     chunk: Shape
     bands: int
     variables: Sequence[Variable]
@@ -164,84 +176,62 @@ class CubeStore:
     def names(self) -> list[str]:
         return [*(variable.name for variable in self.variables), MAPS]
 
-    def write_slab(
-        self, draft: Draft, slab: Shape, cells: Int64, fields: Iterable[tuple[str, NDArray[Any]]]
-    ) -> Checksums:
-        """Write values (cell, 1 or wavelength) at flat positions in the chunk; the rest is empty."""
-        dtypes, (first, maps) = {one.name: one.dtype for one in self.variables}, self._maps()
+    def write_slab(self, slab: Shape, cells: Int64, fields: Iterable[tuple[str, NDArray[Any]]]) -> Checksums:
+        """Write those fields that the cube holds: (cell, 1 or wavelength), at flat positions in the chunk."""
+        declared, (first, maps) = {one.name: one for one in self.variables}, self._maps()
         # Every variable covers the same cells, so a buffer is cleared only once.
         buffers: dict[tuple[str, int, bool], NDArray[Any]] = {}
 
-        def arrays() -> Iterator[tuple[str, NDArray[Any]]]:
+        def encoded(one: Variable, values: NDArray[Any]) -> Iterator[tuple[str, bytes]]:
+            depth = self._together(len(values))
+            for number, part in enumerate(values.reshape(-1, depth, len(cells))):
+                key = "/".join(map(str, (one.name, "c", *[number] * len(one.dims), *slab)))
+                if self.draft.wants(key):
+                    if (kind := (one.dtype, depth, one.name in _ZERO_IF_EMPTY)) not in buffers:
+                        buffers[kind] = _empty(one, (depth, prod(self.chunk)))
+                    buffers[kind][:, cells] = part
+                    yield key, _compressed(buffers[kind])
+
+        def chunks() -> Iterator[tuple[str, bytes]]:
             details = np.full((maps, len(cells)), np.nan, np.float32)
             for name, values in fields:
                 if name in first:
                     details[first[name] : first[name] + values.shape[1]] = values.T
-                else:
-                    yield name, values.T
-            yield MAPS, details
+                elif name in declared:
+                    yield from encoded(declared[name], values.T)
+            yield from encoded(_STACK, details)
 
-        def chunks() -> Iterator[tuple[str, bytes]]:
-            spectral = {MAPS, *(one.name for one in self.variables if one.dims)}
-            for name, values in arrays():
-                dtype, depth = dtypes.get(name, "float32"), self._together(len(values))
-                for number, part in enumerate(values.reshape(-1, depth, len(cells))):
-                    key = "/".join(map(str, (name, "c", *[number] * (name in spectral), *slab)))
-                    if draft.wants(key):
-                        if (kind := (dtype, depth, name in _ZERO_IF_EMPTY)) not in buffers:
-                            buffers[kind] = np.full((depth, prod(self.chunk)), _fill(name), _dtype(dtype))
-                        buffers[kind][:, cells] = part
-                        yield key, _encoded(buffers[kind])
+        return self.draft.write(chunks())
 
-        return draft.write(chunks())
+    def encode_coordinate(self, variable: Variable, values: NDArray[Any]) -> Iterator[tuple[str, bytes]]:
+        chunk = self.chunk[1:] if variable.dims == _MAP else values.shape
+        for position in np.ndindex(*(ceil(n / size) for n, size in zip(values.shape, chunk, strict=True))):
+            whole, part = _empty(variable, chunk), values[chunk_slices(position, chunk)]
+            whole[tuple(map(slice, part.shape))] = part
+            yield "/".join(map(str, (variable.name, "c", *position))), _compressed(whole)
 
-    def finish(
-        self,
-        revision: Revision,
-        listing: Listing,
-        attrs: Mapping[str, Any],
-        coordinates: Sequence[tuple[Variable, NDArray[Any]]],
-        placement: Mapping[str, Any],
-        sources: bytes,
-        stale: Collection[Shape] = (),
-    ) -> None:
-        """Write the coordinates and all metadata, and commit the cube. `stored_chunks` reads ``placement``.
-
-        With ``stale`` slabs it is an update. Those that were not written again are emptied.
-        """
+    def nodes(self, coordinates: Sequence[Coordinate], placement: Mapping[str, Any]) -> Nodes:
+        """All the metadata. `stored_chunks` reads ``placement``."""
         sizes = {dim: n for one, values in coordinates for dim, n in zip(one.dims, values.shape, strict=True)}
         first, sizes["map"] = self._maps()
-        chunks = dict(zip(("time", "lat", "lon"), self.chunk, strict=True))
+        chunks = dict(zip(("time", *_MAP), self.chunk, strict=True))
         chunks |= {dim: self._together(sizes[dim]) for dim in ("wavelength", "map")}
-        nodes = {DETAILS: GROUP | {"attributes": placement}, CRS: _array(CRS, "int32", (), (), (), WGS84)}
-        objects: list[tuple[str, bytes]] = []
-        for one, values in coordinates:
-            is_map = one.dims == ("lat", "lon")
-            chunk, own = (self.chunk[1:], {"grid_mapping": CRS}) if is_map else (values.shape, {})
-            nodes[one.name] = _array(one.name, one.dtype, one.dims, values.shape, chunk, one.attrs | own)
-            if "time" in one.dims or not stale:
-                objects += _whole_array(one, values, chunk)
 
-        def declare(name: str, dtype: str, leading: tuple[str, ...], described: Mapping[str, Any]) -> None:
-            dims = (*leading, "time", "lat", "lon")
-            shape, chunk = ([along[dim] for dim in dims] for along in (sizes, chunks))
-            nodes[name] = _array(name, dtype, dims, shape, chunk, described)
+        def node(one: Variable, dims: tuple[str, ...], cut: Mapping[str, int], attrs: Any) -> dict[str, Any]:
+            shape, chunk = (tuple(along[dim] for dim in dims) for along in (sizes, cut))
+            return _bare_array(dims, shape, chunk, one.dtype, _fill(one)) | {"attributes": _plain(attrs)}
 
-        def described(one: Variable) -> dict[str, Any]:
-            return _plain(one.attrs | {"cell_measures": "area: cell_area", "grid_mapping": CRS})
-
+        nodes = {DETAILS: GROUP | {"attributes": placement}, CRS: node(_CRS, (), {}, WGS84)}
+        for one, _ in coordinates:
+            cut, own = (chunks, {"grid_mapping": CRS}) if one.dims == _MAP else (sizes, {})
+            nodes[one.name] = node(one, one.dims, cut, one.attrs | own)
         for one in self.variables:
-            declare(one.name, one.dtype, one.dims, described(one))
+            nodes[one.name] = node(one, (*one.dims, "time", *_MAP), chunks, one.attrs | _PLACED)
         details = {
-            one.name: {"map": first[one.name], "spectral": bool(one.dims), "attributes": described(one)}
-            for one in self.details
+            name: {"map": at, "spectral": bool(one.dims), "attributes": _plain(one.attrs | _PLACED)}
+            for one, (name, at) in zip(self.details, first.items(), strict=True)
         }
-        declare(MAPS, "float32", ("map",), {"variables": details})
-        listing.add(revision.draft.write(objects))
-        own = {"coordinates": " ".join(n for n in nodes if n.endswith("_bnds")), DETAILS: " ".join(details)}
-        revision.commit(
-            {**attrs, **own}, nodes, listing, {SOURCES: sources}, _emptied(revision, listing, stale)
-        )
+        return nodes | {MAPS: node(_STACK, ("map", "time", *_MAP), chunks, {"variables": details})}
 
     def _maps(self) -> tuple[dict[str, int], int]:
         """Where each of the details starts among their maps, and how many maps there are."""
@@ -258,25 +248,19 @@ def slab_of(key: str) -> tuple[int, ...]:
     return tuple((chunk_index(key) or ("", []))[1][-3:])
 
 
-def _emptied(revision: Revision, listing: Listing, stale: Collection[Shape]) -> list[str]:
-    if not (stale and revision.old):
-        return []
-    earlier = Checked(revision.store, revision.old)
-    written = {slab_of(key) for _, page in listing.pages() for key in page}
-    empty = set(stale) - written
-    pages = {str(time) for time, _, _ in empty}
-    return [key for page in pages for key in earlier.page(page) if slab_of(key) in empty]
+def chunk_slices(position: Sequence[int], chunk: Sequence[int]) -> tuple[slice, ...]:
+    return tuple(slice(at * size, (at + 1) * size) for at, size in zip(position, chunk, strict=True))
 
 
-def _dtype(name: str) -> np.dtype[Any]:
-    return np.dtype(name).newbyteorder("<")
+def _fill(variable: Variable) -> float:
+    return 0 if variable.name in _ZERO_IF_EMPTY else np.nan
 
 
-def _fill(name: str) -> float:
-    return 0 if name in _ZERO_IF_EMPTY else np.nan
+def _empty(variable: Variable, shape: Sequence[int]) -> NDArray[Any]:
+    return np.full(shape, _fill(variable), np.dtype(variable.dtype).newbyteorder("<"))
 
 
-def _encoded(values: NDArray[Any]) -> bytes:
+def _compressed(values: NDArray[Any]) -> bytes:
     return igzip.compress(values.data, _LEVEL, mtime=0)
 
 
@@ -284,37 +268,10 @@ def _plain(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return plain_attrs({key: value for key, value in attrs.items() if value != ""})
 
 
-def _array(
-    name: str,
-    dtype: str,
-    dims: Sequence[str],
-    shape: Sequence[int],
-    chunk: Sequence[int],
-    attrs: Mapping[str, Any],
-) -> dict[str, Any]:
-    return _bare_array(tuple(dims), tuple(shape), tuple(chunk), dtype, _fill(name)) | {
-        "attributes": _plain(attrs)
-    }
-
-
 @lru_cache(maxsize=32)
 def _bare_array(
     dims: tuple[str, ...], shape: tuple[int, ...], chunk: tuple[int, ...], dtype: str, fill: float
 ) -> dict[str, Any]:
     """A cube's many arrays are of a few kinds, and Zarr is slow to describe one."""
-    from zarr.codecs import BytesCodec, GzipCodec
-
     codecs = [BytesCodec(endian="little"), GzipCodec(level=_LEVEL)]
     return array_node(dims, shape, chunk, dtype, fill, codecs, {})
-
-
-def _whole_array(
-    variable: Variable, values: NDArray[Any], chunk: Sequence[int]
-) -> Iterator[tuple[str, bytes]]:
-    for position in product(*(range(ceil(n / size)) for n, size in zip(values.shape, chunk, strict=True))):
-        part = values[
-            tuple(slice(at * size, (at + 1) * size) for at, size in zip(position, chunk, strict=True))
-        ]
-        whole = np.full(chunk, np.nan, _dtype(variable.dtype))
-        whole[tuple(map(slice, part.shape))] = part
-        yield f"{variable.name}/c/{'/'.join(map(str, position))}", _encoded(whole)
