@@ -57,7 +57,7 @@ _HOMES = {
     "compare": "evaluation.models.compare",
     "as_retrieved": "evaluation.models.operator",
     "surface_pm25": "evaluation.particulate",
-    "comparison_table": "evaluation.models.table",
+    "comparison_table": "evaluation.models.scores",
     "plot_comparison": "figures.comparison",
     "region_statistics": "evaluation.region_tables",
     "series": "evaluation.series.table",

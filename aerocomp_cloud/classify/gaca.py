@@ -10,14 +10,13 @@ from aerocomp_cloud.classify.output import to_dataset
 from aerocomp_cloud.classify.rules import affected_rules
 from aerocomp_cloud.classify.seasons import Boxes, classify_seasons, months_of
 from aerocomp_cloud.classify.settings import ClassifySettings
-from aerocomp_cloud.classify.tables import COMPOSITION, agreement, composition
+from aerocomp_cloud.classify.tables import agreement, composition
 from aerocomp_cloud.common.arrays import Float32, Int64
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.geo.periods import period_bounds
-from aerocomp_cloud.readers.gridded.fields import Field, Grids
+from aerocomp_cloud.readers.gridded.fields import Field, Grids, check_quantities
 from aerocomp_cloud.readers.gridded.files import Source
 from aerocomp_cloud.readers.gridded.periods import MONTH
-from aerocomp_cloud.readers.gridded.presets import component_names
 
 QUANTITIES = ("aod", "angstrom_exponent", "uvai", "ssa", *GASES)
 MAX_SEASON_BYTES = 8 * 2**30
@@ -67,7 +66,7 @@ def classify_aerosol(
     settings = settings or ClassifySettings()
     with Grids(sources) as grids, Grids(model) as modelled:
         fields = _choose_fields(grids, variables, "the input")
-        months, boxes = months_of(fields["aod"]), Boxes.around(fields["aod"], settings)
+        months, boxes = months_of(fields["aod"]), Boxes(fields["aod"], settings)
         if modelled.files:
             model_fields = _choose_fields(modelled, model_variables, "the model")
             model_months = _shared_months(months, months_of(model_fields["aod"]), modelled)
@@ -78,12 +77,8 @@ def classify_aerosol(
             maps |= {f"model_{name}": model_maps[name] for name in ("type", "source")}
             attrs |= {f"model_{name}": text for name, text in model_attrs.items()}
             tables.append(agreement(maps, boxes.cells))
-        if cubes := [file for file in grids.files if file.is_ours]:
-            components = component_names(cubes[0].variables)
-            names = [f"{kind}_{component}" for kind in COMPOSITION for component in components]
-            tables.append(
-                composition(maps["source"], boxes.cells, grids.fields(names, files=cubes), components)
-            )
+        if (ours := grids.only(ours=True)).files:
+            tables.append(composition(maps["source"], boxes.cells, ours))
         notes = grids.notes + [f"model: {note}" for note in modelled.notes]
     result = to_dataset(maps, boxes.cells)
     for table in tables:
@@ -94,17 +89,15 @@ def classify_aerosol(
 def _choose_fields(grids: Grids, variables: Mapping[str, str] | None, what: str) -> dict[str, Field]:
     """Other products come before our own cube, and a UV index before an albedo."""
     variables = variables or {}
-    ours = [file for file in grids.files if file.is_ours]
-    others = [file for file in grids.files if not file.is_ours]
-    grids.check_quantities(variables, QUANTITIES)
+    check_quantities(variables, QUANTITIES)
     fields: dict[str, Field] = {}
     for name in QUANTITIES:
         if (name == "uvai" and "ssa" in variables) or (name == "ssa" and "uvai" in fields):
             continue
-        if name in variables:
-            fields |= grids.fields([name], {name: variables[name]})
-        else:
-            fields |= grids.fields([name], files=others) or grids.fields([name], files=ours)
+        for part in [grids] if name in variables else [grids.only(ours=False), grids.only(ours=True)]:
+            if field := part.find(name, variables.get(name)):
+                fields[name] = field
+                break
     lacking = [name for name in ("aod", "angstrom_exponent") if name not in fields]
     lacking += [] if fields.keys() & {"uvai", "ssa"} else ["uvai (or ssa)"]
     if lacking:
@@ -134,11 +127,7 @@ def _shared_months(observed: Int64, own: Int64, model: Grids) -> Int64:
 
 
 def _run(
-    grids: Grids,
-    fields: dict[str, Field],
-    months: Int64,
-    boxes: Boxes,
-    settings: ClassifySettings,
+    grids: Grids, fields: dict[str, Field], months: Int64, boxes: Boxes, settings: ClassifySettings
 ) -> tuple[dict[str, Float32], dict[str, str]]:
     fields = {name: field for name, field in fields.items() if _usable(field, fields["aod"], months, grids)}
     if (size := np.prod(boxes.cells.shape) * len(months) * len(fields)) > MAX_SEASON_BYTES:

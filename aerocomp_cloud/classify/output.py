@@ -1,43 +1,41 @@
-"""The classification as a CF Dataset, as a flat table and as a picture."""
+"""The classification as a CF Dataset and as a flat table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from aerocomp_cloud.classify.categories import (
-    GASES,
-    NOT_ASSESSED,
-    RULE_COLOURS,
-    RULES,
-    SOURCE_COLOURS,
-    SOURCES,
-    TYPE_COLOURS,
-    TYPES,
-    flags,
-)
+from aerocomp_cloud.classify.categories import GASES, NOT_ASSESSED, RULES, SOURCES, TYPES
 from aerocomp_cloud.common.arrays import Float32
 from aerocomp_cloud.common.variables import Variable
 from aerocomp_cloud.geo.graticule import Cells
 from aerocomp_cloud.geo.season_maps import seasonal_dataset
+from aerocomp_cloud.store.output import to_frame
 
 MAP = ("season", "lat", "lon")
-_TYPE, _SOURCE = flags(TYPES, TYPE_COLOURS), flags(SOURCES, SOURCE_COLOURS)
+# As in the paper's Fig. 1: blue, green and red by absorption, and darker for larger particles.
+_TYPE = TYPES, "#08408b #00602a #7f1d0c #3f8fcb #41ab5d #e0442b #b3d7ef #b8e3b0 #fdb462"
+_SOURCE = SOURCES, "#882255 #e6b84f #117733 #332288 #44aa99 #ee6677 #88ccee #666666"
+_RULE_COLOURS = (
+    "#5c1138 #882255 #b5508a #dd99c2 #c98f12 #f0d58c #117733 #332288 #44aa99 #ee6677 #88ccee #666666"
+)
 _MISSING = {"flag_masks": 2 ** np.arange(len(GASES), dtype=np.int8), "flag_meanings": " ".join(GASES)}
 _CALLED = {"no2": "tropospheric NO2", "hcho": "HCHO", "so2": "SO2", "co": "excess CO"}
 _BY_TYPE, _BY_SOURCE = ("aerosol_type",), ("aerosol_source",)
 
 
-def _category(name: str, long_name: str, attrs: dict[str, Any], dims: tuple[str, ...] = ()) -> Variable:
-    return Variable(name, "1", long_name, dims, "int8", extra=attrs)
+def _category(name: str, long_name: str, meanings: Sequence[str], colours: str, *dims: str) -> Variable:
+    values = np.arange(1, len(meanings) + 1, dtype=np.int8)
+    flags = {"flag_values": values, "flag_meanings": " ".join(meanings), "flag_colors": colours}
+    return Variable(name, "1", long_name, dims, "int8", extra=flags)
 
 
 _VARIABLES = (
-    _category("type", "dominant aerosol type", _TYPE),
-    _category("source", "dominant aerosol source", _SOURCE),
-    _category("rule", "rule that decided the source", flags(tuple(RULES), RULE_COLOURS)),
+    _category("type", "dominant aerosol type", *_TYPE),
+    _category("source", "dominant aerosol source", *_SOURCE),
+    _category("rule", "rule that decided the source", tuple(RULES), _RULE_COLOURS),
     Variable("margin", "1", "distance from another source, as a fraction of the nearest threshold, up to 1"),
     Variable("type_share", "1", "share of the AOD that the dominant type accounts for"),
     Variable("count", "1", "months left after screening", dtype="int16"),
@@ -45,15 +43,15 @@ _VARIABLES = (
     Variable("aod_by_type", "1", "part of the mean AOD that each type accounts for", _BY_TYPE),
     Variable("aod_by_source", "1", "part of the mean AOD that each source accounts for", _BY_SOURCE),
     Variable("aod_not_assessed", "1", "part of the mean AOD in types too rare to be given a source"),
-    _category("source_by_type", "source of each aerosol type on its own", _SOURCE, _BY_TYPE),
-    _category("gases_missing", "gases with too few values in the box", _MISSING),
+    _category("source_by_type", "source of each aerosol type on its own", *_SOURCE, *_BY_TYPE),
+    Variable("gases_missing", "1", "gases with too few values in the box", dtype="int8", extra=_MISSING),
     *(Variable(f"mean_{gas}", "cm-2", f"mean column of {_CALLED[gas]} in the box") for gas in GASES),
     *(
         Variable(f"correlation_{name}", "1", f"correlation of AOD with {called} in the box")
         for name, called in {**_CALLED, "absorption": "absorption"}.items()
     ),
-    _category("model_type", "dominant aerosol type in the model", _TYPE),
-    _category("model_source", "dominant aerosol source in the model", _SOURCE),
+    _category("model_type", "dominant aerosol type in the model", *_TYPE),
+    _category("model_source", "dominant aerosol source in the model", *_SOURCE),
 )
 
 
@@ -71,27 +69,18 @@ def to_dataset(maps: Mapping[str, Float32], cells: Cells) -> xr.Dataset:
             encoding |= {"dtype": variable.dtype, "_FillValue": NOT_ASSESSED}
         else:
             values = values.astype(variable.dtype, copy=False)
-        dataset[variable.name] = xr.Variable(
-            ("season", *variable.dims, "lat", "lon"), values, attrs, encoding
-        )
+        dims = ("season", *variable.dims, "lat", "lon")
+        dataset[variable.name] = xr.Variable(dims, values, attrs, encoding)
     return dataset
 
 
 def to_table(classification: xr.Dataset) -> pd.DataFrame:
     """One row for each cell and season that has a type or a source, with categories by name."""
     kept = (classification["type"].notnull() | classification["source"].notnull()).values
-    season, row, column = np.nonzero(kept)
-    columns = {dim: classification[dim].values[at] for dim, at in (("lat", row), ("lon", column))}
-    columns["season"] = classification["season"].values[season]
-    for name, variable in classification.data_vars.items():
-        if not set(MAP) <= set(variable.dims):
-            continue
-        parts = {str(name): variable}
-        for dim in set(variable.dims) - set(MAP):
-            parts = {f"{name}_{label}": variable.sel({dim: label}) for label in variable[dim].values}
-        for label, part in parts.items():
-            columns[label] = part.values[kept]
-            if "flag_values" in variable.attrs:
-                names = np.array(["", *variable.attrs["flag_meanings"].split()], dtype=object)
-                columns[label] = names[np.nan_to_num(columns[label]).astype(int)]
-    return pd.DataFrame(columns)
+    places = dict(zip(MAP, (xr.Variable("record", at) for at in np.nonzero(kept)), strict=True))
+    maps = [name for name, one in classification.data_vars.items() if set(MAP) <= set(one.dims)]
+    rows = classification[maps].isel(places)
+    for name, one in rows.filter_by_attrs(flag_values=lambda values: values is not None).items():
+        meanings = np.array(["", *one.attrs["flag_meanings"].split()], dtype=object)
+        rows[name] = one.dims, meanings[np.nan_to_num(one.values).astype(int)]
+    return to_frame(rows)

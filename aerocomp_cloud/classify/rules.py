@@ -71,9 +71,8 @@ def affected_rules(missing: Collection[str], settings: ClassifySettings) -> tupl
     nothing = dict.fromkeys(("aod", "absorption", *GASES), np.zeros(0))
     checks = _checks(Summary(np.zeros(0), np.zeros((0, 9)), nothing, nothing), settings)
     off = [name for name, check in checks.items() if not check.needs.isdisjoint(missing)]
-    return off, [
-        name for name, check in checks.items() if name not in off and not check.vetoes.isdisjoint(missing)
-    ]
+    vetoed = [name for name, check in checks.items() if not check.vetoes.isdisjoint(missing)]
+    return off, [name for name in vetoed if name not in off]
 
 
 def _above(values: NDArray, threshold: float, *needs: str) -> Check:

@@ -1,8 +1,6 @@
 """Classifies each season's months, pooled over the years."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,26 +21,15 @@ _BATCH_POINTS = 2**17
 _INTENSIVE = ("angstrom_exponent", "ssa")
 
 
-@dataclass(frozen=True)
 class Boxes:
     """A rectangle of the global grid of cells, made of whole boxes of ``side`` by ``side`` cells."""
 
-    globe: Cells
-    rows: slice
-    columns: slice
-    side: int
-
-    @classmethod
-    def around(cls, field: Field, settings: ClassifySettings) -> Self:
-        globe = Cells.globe(settings.type_resolution)
-        side = round(settings.source_resolution / settings.type_resolution)
-        spans = covering(globe, [layer.cells for layer in field.layers])
-        rows, columns = (slice(span[0] // side * side, (span[-1] // side + 1) * side) for span in spans)
-        return cls(globe, rows, columns, side)
-
-    @property
-    def cells(self) -> Cells:
-        return self.globe.part(self.rows, self.columns)
+    def __init__(self, around: Field, settings: ClassifySettings) -> None:
+        self.globe = Cells.globe(settings.type_resolution)
+        self.side = side = round(settings.source_resolution / settings.type_resolution)
+        spans = covering(self.globe, [layer.cells for layer in around.layers])
+        self.rows, self.columns = (slice(at[0] // side * side, (at[-1] // side + 1) * side) for at in spans)
+        self.cells = self.globe.part(self.rows, self.columns)
 
     def split(self, values: NDArray) -> NDArray:
         """(lat, lon) to (box, cell)."""
@@ -63,17 +50,13 @@ def months_of(field: Field) -> Int64:
     return np.unique(period_number(field.middles, "monthly"))
 
 
-def season_numbers(months: Int64) -> Int64:
-    return period_number(period_bounds(months, "monthly")[:, 0], "seasonal-climatology")
-
-
 def classify_seasons(
     fields: Mapping[str, Field], months: Int64, boxes: Boxes, settings: ClassifySettings
 ) -> dict[str, Float32]:
     """Maps with shape (season, ..., lat, lon). Only one season's points are in memory at a time."""
-    seasons = []
+    seasons, season_of_month = [], period_number(months.astype("datetime64[M]"), "seasonal-climatology")
     for season in range(len(SEASONS)):
-        points = _gather(fields, months[season_numbers(months) == season], boxes, settings)
+        points = _gather(fields, months[season_of_month == season], boxes, settings)
         count, length = points["aod"].shape
         step = max(_BATCH_POINTS // length, 1)
         batches = [

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from aerocomp_cloud.classify.categories import SOURCES
 from aerocomp_cloud.geo.graticule import Cells
 from aerocomp_cloud.geo.periods import SEASONS, period_number
-from aerocomp_cloud.geo.regrid import ratio, regrid
-from aerocomp_cloud.geo.season_maps import areas
-from aerocomp_cloud.readers.gridded.fields import Field
+from aerocomp_cloud.geo.regrid import areas, integrate, ratio
+from aerocomp_cloud.readers.gridded.fields import Grids
+from aerocomp_cloud.readers.gridded.presets import component_names
 
-COMPOSITION = {"volume": "mm3 m-2", "mass": "kg m-2"}
+_AMOUNTS = {"volume": "mm3 m-2", "mass": "kg m-2"}
 
 
 def agreement(maps: Mapping[str, NDArray], cells: Cells) -> xr.Dataset:
@@ -39,23 +39,20 @@ def agreement(maps: Mapping[str, NDArray], cells: Cells) -> xr.Dataset:
     return table
 
 
-def composition(
-    source: NDArray, cells: Cells, fields: Mapping[str, Field], components: list[str]
-) -> xr.Dataset:
+def composition(source: NDArray, cells: Cells, run: Grids) -> xr.Dataset:
     """Each component's mean under each source, weighted by the area and time that we observed."""
+    components = component_names(run.files[0].variables)
     table = xr.Dataset(coords={"component": ("component", components, {"long_name": "aerosol component"})})
-    for kind, units in COMPOSITION.items():
+    for kind, units in _AMOUNTS.items():
         sums = np.zeros((2, len(SEASONS), len(SOURCES) + 1, len(components)))
-        for index, component in enumerate(components):
-            field = fields[f"{kind}_{component}"]
-            for layer, season in zip(
-                field.layers, period_number(field.middles, "seasonal-climatology"), strict=True
-            ):
-                mean, area = regrid(layer.read(), layer.cells, cells)
-                weight = area * ((layer.end - layer.start) / np.timedelta64(1, "D"))
+        for index, field in enumerate(run.fields([f"{kind}_{name}" for name in components]).values()):
+            seasons = period_number(field.middles, "seasonal-climatology")
+            for layer, season in zip(field.layers, seasons, strict=True):
+                values, days = layer.read(), (layer.end - layer.start) / np.timedelta64(1, "D")
                 code = np.nan_to_num(source[season]).astype(int).ravel()
-                for total, terms in zip(sums, (np.nan_to_num(mean) * weight, weight), strict=True):
-                    total[season, :, index] += np.bincount(code, terms.ravel(), len(SOURCES) + 1)
+                for total, term in zip(sums, (np.nan_to_num(values), np.isfinite(values)), strict=True):
+                    in_cells = days * integrate(term, layer.cells, cells).ravel()
+                    total[season, :, index] += np.bincount(code, in_cells, len(SOURCES) + 1)
         attrs = {"units": units, "long_name": f"mean column {kind} of each component under each source"}
         table[f"composition_{kind}"] = (("season", "aerosol_source", "component"), ratio(*sums)[:, 1:], attrs)
     return table

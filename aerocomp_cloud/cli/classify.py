@@ -1,17 +1,12 @@
 """``aerocomp classify``."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from aerocomp_cloud.cli.compare import SUFFIXES, echo_notes, refuse_inputs_as_outputs, variable_option
+from aerocomp_cloud.cli.analysis import TABLES, check_targets, echo_notes, formula_option, repeatable
 from aerocomp_cloud.cli.options import set_option
 from aerocomp_cloud.common.errors import InputError
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @click.command()
@@ -27,9 +22,9 @@ if TYPE_CHECKING:
 )
 @click.option("--recipe", metavar="FILE", help="A recipe whose classify section holds the thresholds.")
 @set_option
-@variable_option("--variable", "variables", "the files")
-@click.option("--model", multiple=True, metavar="FILE", help="A model's fields, to classify too. Repeatable.")
-@variable_option("--model-variable", "model_variables", "the model")
+@formula_option("--variable", "variables", "the files")
+@repeatable("--model", "model", "FILE", "A model's fields, to classify too.")
+@formula_option("--model-variable", "model_variables", "the model")
 @click.option("--agreement", metavar="FILE", help="Write the agreement with the model as .csv.")
 @click.option("--composition", metavar="FILE", help="Write our run's mean composition by source as .csv.")
 def classify(
@@ -48,28 +43,26 @@ def classify(
     """
     from aerocomp_cloud.classify import gaca
     from aerocomp_cloud.classify.output import to_table
-    from aerocomp_cloud.store.output import check_target, write
+    from aerocomp_cloud.store.output import write
 
     settings = None
     if recipe or overrides:
         from aerocomp_cloud.recipe.model import load_recipe
 
         settings = load_recipe(recipe, overrides).classify
-    suffixes = [check_target(output, SUFFIXES) for output in outputs]
-    for table in filter(None, (agreement, composition)):
-        check_target(table, [".csv"])
-    refuse_inputs_as_outputs([*files, *options["model"]], outputs)
+    suffixes = check_targets(outputs, [*files, *options["model"]], (*TABLES, ".png"))
+    check_targets((agreement, composition), [*files, *options["model"]], [".csv"])
     if agreement and not options["model"]:
         raise InputError("--agreement needs --model")
 
     result = gaca.classify_aerosol(files, settings, **options)
     for output, suffix in zip(outputs, suffixes, strict=True):
         if suffix == ".png":
-            from aerocomp_cloud.figures.seasons import save_season_maps
+            from aerocomp_cloud.figures.seasons import plot_seasons
+            from aerocomp_cloud.figures.validation import save_figure
 
-            save_season_maps(
-                [result[name] for name in ("type", "source", "model_source") if name in result], output
-            )
+            shown = [result[name] for name in ("type", "source", "model_source") if name in result]
+            save_figure(plot_seasons(shown), output)
         else:
             write(to_table(result) if suffix == ".csv" else result, output)
     if agreement:
@@ -81,7 +74,7 @@ def classify(
         write(result[["composition_volume", "composition_mass"]].to_dataframe().dropna(), composition)
 
 
-def _summarise(result: xr.Dataset) -> None:
+def _summarise(result: Any) -> None:
     from aerocomp_cloud.classify.tables import area_shares
 
     def show(title: str, table: Any, style: str) -> None:
@@ -96,9 +89,7 @@ def _summarise(result: xr.Dataset) -> None:
         table = result["composition_volume"].mean("season").to_pandas()
         show("Our mean volume by source, in mm3 m-2, averaged over the seasons", table, "{:.3g}")
     for prefix, whose in (("", "Read"), ("model_", "Model")):
-        said = {
-            key.removeprefix(prefix): text for key, text in result.attrs.items() if key.startswith(prefix)
-        }
+        said = {key.removeprefix(prefix): one for key, one in result.attrs.items() if key.startswith(prefix)}
         if "inputs" in said:
             click.echo(f"{whose}: {said['inputs']}. Months: {said['months']}.")
         if said.get("missing_gases"):

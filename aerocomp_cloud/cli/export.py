@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from aerocomp_cloud.cli.analysis import repeatable
 from aerocomp_cloud.cli.options import number_or_path, respelling
 
 # Each option's number of values, what joins them, and what one looks like.
@@ -35,9 +36,7 @@ def _joined(args: list[str]) -> list[str]:
 @click.option(
     "--period", metavar="PERIOD", help="Keep a period, such as 2008, 2008-JJA or 2008-01-15/2008-02."
 )
-@click.option(
-    "--variable", "variables", multiple=True, metavar="NAME", help="Keep only this variable. Repeatable."
-)
+@repeatable("--variable", "variables", "NAME", "Keep only this variable.")
 @click.option(
     "--convention",
     type=click.Choice(["cf", "aerocom", "ioda", "dart"], case_sensitive=False),

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from aerocomp_cloud.cli.compare import refuse_inputs_as_outputs
+from aerocomp_cloud.cli.analysis import check_targets
 from aerocomp_cloud.cli.options import number_or_path
 
 
@@ -33,11 +33,10 @@ def pm25(run: str, output: str, **options: Any) -> None:
     Give --boundary-layer or --profile. The height matters more than the composition, so it has no default.
     """
     from aerocomp_cloud.evaluation.particulate import surface_pm25
-    from aerocomp_cloud.store.output import check_target, write
+    from aerocomp_cloud.store.output import write
 
-    check_target(output)
     heights = (options["boundary_layer"], options["profile"])
-    refuse_inputs_as_outputs([run, *(one for one in heights if isinstance(one, str))], (output,))
+    check_targets([output], [run, *(one for one in heights if isinstance(one, str))])
     found = surface_pm25(run, **options)
     write(found, output)
     click.echo(f"{int(found['pm25'].count()):,} of {found.sizes['pixel']:,} pixels have a value.")

@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-_FIGURES = (".png", ".pdf", ".svg")
+from aerocomp_cloud.cli.analysis import FIGURES, TABLES, as_text, check_targets, repeatable
+
 _PRINTED = ["period", "mean", "error", "sampling_error", "anomaly", "days", "local_time"]
 
 
@@ -21,50 +22,35 @@ def _years(context: click.Context, parameter: click.Parameter, text: str | None)
 @click.command()
 @click.argument("run")
 @click.option("--point", metavar="LAT,LON", help="The cell that holds this point, in degrees.")
-@click.option("--region", multiple=True, metavar="REGION", help="As for 'aerocomp regions'. Repeatable.")
+@repeatable("--region", "region", "REGION", "As for 'aerocomp regions'.")
 @click.option("--map", "as_map", is_flag=True, help="Map the trend of every cell, or of those in --region.")
-@click.option(
-    "--variable",
-    "variables",
-    multiple=True,
-    metavar="NAME",
-    help="Such as mass_bc or aod_443. Repeatable.  [default: od550aer, mass_bc and mass_dust]",
-)
+@repeatable("--variable", "variables", "NAME", "Such as mass_bc or aod_443.", "od550aer, mass_bc, mass_dust")
 @click.option(
     "--period", default="monthly", metavar="KIND", help="monthly (default), seasonal, yearly or daily."
 )
 @click.option("--years", metavar="FIRST-LAST", callback=_years, help="Use only these years.")
 @click.option("--coarse", is_flag=True, help="Read the coarse copy, whose cells are larger.")
-@click.option(
-    "--output",
-    "outputs",
-    multiple=True,
-    metavar="FILE",
-    help="A table (.csv, .nc, .zarr) or a figure (.png, .pdf, .svg). Repeatable.",
-)
+@repeatable("--output", "outputs", "FILE", "A table (.csv, .nc, .zarr) or a figure (.png, .pdf, .svg).")
 def series(run: str, point: str | None, as_map: bool, outputs: tuple[str, ...], **options: Any) -> None:
     """Give a point's or a region's series, with its anomalies and trend.
 
     RUN is a run's folder, a published version or one cube.
     """
     from aerocomp_cloud.evaluation.series import maps, table
-    from aerocomp_cloud.store.inputs import refuse_inputs
-    from aerocomp_cloud.store.output import SUFFIXES, check_target, replacing, write
+    from aerocomp_cloud.store.output import write
 
     if as_map and (point or not outputs):
         raise click.UsageError("--map needs an --output, and takes no --point")
-    suffixes = [check_target(output, SUFFIXES + _FIGURES) for output in outputs]
-    for output in outputs:
-        refuse_inputs(output, [run])
+    suffixes = check_targets(outputs, [run], TABLES + FIGURES)
     result: Any = maps.trend_map(run, **options) if as_map else table.series(run, point=point, **options)
     for line in filter(None, [result.attrs["note"]]) if as_map else _described(result, not outputs):
         click.echo(line)
     for output, suffix in zip(outputs, suffixes, strict=True):
-        if suffix in _FIGURES:
+        if suffix in FIGURES:
             from aerocomp_cloud.figures.series import plot_series
+            from aerocomp_cloud.figures.validation import save_figure
 
-            with replacing(output) as draft:
-                plot_series(result).savefig(draft, dpi=150)
+            save_figure(plot_series(result), output, dpi=150)
         else:
             write(result, output)
 
@@ -73,14 +59,11 @@ def _described(table: Any, in_full: bool) -> list[str]:
     lines = []
     for (place, variable), rows in table.groupby(["place", "variable"], sort=False):
         first = rows.iloc[0]
-        lines.append(
-            f"{variable} ({first['units']}), {place}: {rows['mean'].count()} of {len(rows)} periods observed"
-        )
+        observed = f"{rows['mean'].count()} of {len(rows)} periods observed"
+        lines.append(f"{variable} ({first['units']}), {place}: {observed}")
         if rows["trend"].notna().any():
             verdict = "significant" if first["trend_significant"] else "not significant"
             lines[-1] += f"; trend {first['trend']:+.3g} +- {first['trend_error']:.2g} a year, {verdict}"
         if in_full:
-            lines.append(
-                rows[_PRINTED].to_string(index=False, float_format="{:.3g}".format, na_rep="-") + "\n"
-            )
+            lines.append(as_text(rows[_PRINTED]) + "\n")
     return [*lines, *filter(None, table["note"].unique())]

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from aerocomp_cloud.cli.analysis import FIGURES, as_text, check_targets
+
 strict_option = click.option("--strict", is_flag=True, help="Stop at a file that cannot be read.")
 plot_option = click.option("--plot", metavar="FILE", help="Draw a figure: .png, .pdf or .svg.")
 
@@ -13,25 +15,18 @@ def check_outputs(*tables: str | None, plot: str | None, inputs: Iterable[str | 
     """Refuse bad names before any work is done."""
     from aerocomp_cloud.common.errors import InputError
     from aerocomp_cloud.common.files import absolute, redact
-    from aerocomp_cloud.store.inputs import refuse_inputs
-    from aerocomp_cloud.store.output import check_target
 
     named = [absolute(table) for table in tables if table]
-    for table in named:
-        check_target(table)
     read = [absolute(source) for source in inputs if source]
     for table in named:
         if table in read or named.count(table) > 1:
             raise InputError(f"{redact(table)}: is named twice, and one file would overwrite the other")
-        refuse_inputs(table, read)
-    if plot:
-        from aerocomp_cloud.figures.validation import PLOT_SUFFIXES
-
-        check_target(plot, PLOT_SUFFIXES)
+    check_targets(named, read)
+    check_targets([plot], read, FIGURES)
 
 
 def show_table(table: Any) -> None:
-    click.echo(table.to_string(index=False, na_rep="-", float_format="{:.4g}".format))
+    click.echo(as_text(table, digits=4))
 
 
 @click.command()
@@ -67,9 +62,8 @@ def validate(
     result = validation.validate(run, files, **choices)
     if not result.pairs.empty:
         one_site = result.pairs["site"].nunique() == 1
-        show_table(
-            result.statistics[(result.statistics["site"] == validation.ALL_SITES) != one_site].round(4)
-        )
+        is_total = result.statistics["site"] == validation.ALL_SITES
+        show_table(result.statistics[is_total != one_site].round(4))
     for note in result.notes:
         click.echo(note, err=note.startswith("Set aside"))
     for table, target in ((result.statistics, output), (result.pairs, pairs)):

@@ -105,7 +105,7 @@ def _figure(true: pd.DataFrame, retrieved: pd.DataFrame) -> Figure:
     for column, (name, title) in zip(figure.subplots(2, len(_SHOWN)).T, _SHOWN.items(), strict=True):
         scale = Scale.continuous(*(fields[name] for fields in maps.values()))
         for axes, (kind, fields) in zip(column, maps.items(), strict=True):
-            mesh = draw_map(axes, fields[name], scale, legend=False)
+            mesh = draw_map(axes, fields[name], scale)
             axes.set_title(f"{title}, {kind}")
         figure.colorbar(mesh, ax=column, location="bottom", shrink=0.8)
     return figure

@@ -12,8 +12,7 @@ from aerocomp_cloud.evaluation.pixels import beside, needed_of, open_pixels
 from aerocomp_cloud.readers.gridded.fields import Grids
 from aerocomp_cloud.readers.gridded.files import Source
 from aerocomp_cloud.readers.gridded.formula import parse_formula
-from aerocomp_cloud.readers.gridded.masses import log_notes
-from aerocomp_cloud.readers.gridded.sampling import Sampler, by_pixel, places_of
+from aerocomp_cloud.readers.gridded.sampling import Sampler, by_pixel
 from aerocomp_cloud.readers.gridded.units import Quantity
 
 Height = float | xr.DataArray | Source | Iterable[Source]
@@ -22,12 +21,12 @@ SHAPE_ERROR = 0.3
 """Relative, of the share that an exponential profile puts into the boundary layer. It is an assumption."""
 _MICROGRAMS_PER_KG = 1e9
 _ADVICE = "state the true ones in the variable, as in PBLH:m"
-_BOUNDARY_LAYER = Quantity("m", (10, 8000), least=10, advice=_ADVICE)
-_PROFILE = Quantity("m", (10, 1e6), least=10, advice=_ADVICE)
-# As ECMWF, MERRA-2 and CAM, NCEP and CMIP name it.
-_USUAL_LAYERS = ("boundary_layer_height", "blh", "PBLH", "hpbl", "bldep", "zmla")
 _MERRA = "BC{0}MASS + OC{0}MASS + SO4{0}MASS + DU{0}MASS25 + SS{0}MASS25"
-_USUAL_PROFILES = (f"({_MERRA.format('C')}) / ({_MERRA.format('S')}):m",)
+# The most that each can be in m, and how ECMWF, MERRA-2 and CAM, NCEP and CMIP give it.
+_HEIGHTS = {
+    "boundary_layer": (8000, ("boundary_layer_height", "blh", "PBLH", "hpbl", "bldep", "zmla")),
+    "profile": (1e6, (f"({_MERRA.format('C')}) / ({_MERRA.format('S')}):m",)),
+}
 _PM25 = "mass_concentration_of_pm2p5_dry_aerosol_particles_in_air"
 
 
@@ -78,10 +77,10 @@ def surface_pm25(
         names = ("mass_lt2p5", "mass_lt2p5_sigma", "layer_height", "layer_height_sigma")
         mass, mass_sigma, height, height_sigma = needed_of(pixels, names)
         if boundary_layer is not None:
-            top = _heights(boundary_layer, pixels, "boundary_layer", _BOUNDARY_LAYER, variable, _USUAL_LAYERS)
+            top = _heights(boundary_layer, pixels, "boundary_layer", variable)
             depth, error = mixed_depth(top, height_error, height, height_sigma / height)
         else:
-            depth = _heights(profile, pixels, "profile", _PROFILE, variable, _USUAL_PROFILES)
+            depth = _heights(profile, pixels, "profile", variable)
             error = np.full_like(depth, height_error)
         pm25, sigma = _MICROGRAMS_PER_KG / depth * np.array([mass, np.hypot(mass_sigma, mass * error)])
         text = "dry mass of particles under 2.5 um across, in the air at the surface"
@@ -103,14 +102,9 @@ def mixed_depth(top: Float64, top_error: float, height: Float64, error: Float64)
     return top / -np.expm1(-ratio), np.sqrt(variance)
 
 
-def _heights(
-    given: Height | None,
-    pixels: xr.Dataset,
-    name: str,
-    wanted: Quantity,
-    variable: str | None,
-    usual: Iterable[str],
-) -> Float64:
+def _heights(given: Height | None, pixels: xr.Dataset, name: str, variable: str | None) -> Float64:
+    most, usual = _HEIGHTS[name]
+    wanted = Quantity("m", (10, most), least=10, advice=_ADVICE)
     if isinstance(given, int | float | np.number | np.ndarray):
         given = xr.DataArray(given, dims=["pixel"] if np.ndim(given) == 1 else None)
     if isinstance(given, xr.DataArray) and (given.ndim < 2 or "pixel" in given.dims):
@@ -122,7 +116,6 @@ def _heights(
         formula = parse_formula(variable) if variable else next(known, None)
         if formula is None:
             raise InputError(f"{name}: name its variable or formula with --variable. {grids.contents()}")
-        sampler = Sampler({name: grids.field(name, formula, wanted=wanted)})
-        found = sampler.somewhere(places_of(pixels, "results"))[name]
-    log_notes(grids)
+        found = Sampler({name: grids.field(name, formula, wanted=wanted)}).at_results(pixels)[name]
+    grids.log_notes()
     return found

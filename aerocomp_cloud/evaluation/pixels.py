@@ -46,14 +46,8 @@ def needed_of(results: xr.Dataset, names: Sequence[str]) -> list[Float64]:
 
 def beside(results: xr.Dataset, columns: Mapping[str, tuple[Float64, dict]], title: str) -> xr.Dataset:
     """New ``columns`` and their attributes, with the results' places, flags and label of simulated data."""
-    found = xr.Dataset(
-        {name: ("pixel", values.astype(np.float32), attrs) for name, (values, attrs) in columns.items()}
-        | {name: results[name].variable for name in ("quality",) if name in results},
-        {
-            name: results[name].variable
-            for name in ("pixel", "time", "lat", "lon")
-            if name in results.variables
-        },
-        {"title": title} | {key: results.attrs[key] for key in ("simulated",) if results.attrs.get(key)},
-    )
-    return found.load().drop_encoding()
+    found = {name: ("pixel", values.astype(np.float32), attrs) for name, (values, attrs) in columns.items()}
+    flags = {name: results[name].variable for name in ("quality",) if name in results}
+    places = {name: results[name].variable for name in ("pixel", "time", "lat", "lon") if name in results}
+    label = {key: results.attrs[key] for key in ("simulated",) if results.attrs.get(key)}
+    return xr.Dataset({**found, **flags}, places, {"title": title} | label).load().drop_encoding()

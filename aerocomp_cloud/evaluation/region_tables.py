@@ -20,7 +20,7 @@ from aerocomp_cloud.cubes.contents import SUFFIXES, how_to_request, nearest
 from aerocomp_cloud.cubes.errors import errors_of_mean
 from aerocomp_cloud.cubes.part import Part
 from aerocomp_cloud.cubes.settings import Frequency
-from aerocomp_cloud.evaluation.models.ours import HOW_TO_MAKE, is_later_name
+from aerocomp_cloud.evaluation.models.ours import HOW_TO_MAKE
 from aerocomp_cloud.geo.cells import Window, cell_areas
 from aerocomp_cloud.geo.periods import period_label
 from aerocomp_cloud.geo.points import Point, parse_point
@@ -34,7 +34,9 @@ from aerocomp_cloud.store.tables.l3 import effects_name, open_cube
 PERCENTILES = (5, 25, 50, 75, 95)
 _MICROGRAMS_PER_KG = 1e9
 _FEW_FINE_CELLS = 1_000_000
+_NOT_IN_THE_FIRST_RELEASE = r"(od|abs)\d{3}\w+|mass_(dust|organic)\w*|\w+_error|asymmetry|days"
 
+_Row = tuple[Region | Point, dict[str, Any]]
 _log = logging.getLogger(__name__)
 
 
@@ -97,24 +99,21 @@ def region_statistics(
             raise InputError(f"unknown period {period!r}{suggest(period, list(get_args(Frequency)))}")
         cube = open_cube(_holder(run, period, names), period)
         cubes[cube.attrs["period"]] = cube
-    found: list[list[dict[str, Any]]] = [[] for _ in places]
+    found: dict[Region | Point, list[dict[str, Any]]] = {place: [] for place in places}
     with naming_damage(Folder(run)):
         for period, cube in cubes.items():
-            quick = {}
+            quick, rows = {}, list[_Row]()
             # Before format 3 a coarse copy does not say how much of each cell was observed.
             if coarse and FRACTION.name in (copy := open_cube(_holder(run, period, names), period, coarse)):
-                members = {index: _members(place, copy) for index, place in enumerate(places)}
-                quick = {index: one for index, one in members.items() if not one.needs_fine_cells}
-                for index, row in _rows(copy, quick, _several(variables), layer_depth):
-                    found[index].append(row)
-            members = {
-                index: _members(place, cube) for index, place in enumerate(places) if index not in quick
-            }
-            for index, row in _rows(cube, members, _several(variables), layer_depth):
-                found[index].append(row)
+                members = {place: _members(place, copy) for place in places}
+                quick = {place: one for place, one in members.items() if not one.needs_fine_cells}
+                rows += _rows(copy, quick, names, layer_depth)
+            members = {place: _members(place, cube) for place in places if place not in quick}
+            for place, row in [*rows, *_rows(cube, members, names, layer_depth)]:
+                found[place].append(row)
 
-    empty = ", ".join(place.name for place, rows in zip(places, found, strict=True) if not rows)
-    if not any(found):
+    empty = ", ".join(place.name for place in places if not found[place])
+    if not any(found.values()):
         raise InputError(f"{redact(run)}: no observed cell lies in {empty or 'any region'}")
     if empty:
         _log.warning("No observed cell lies in: %s", empty)
@@ -124,7 +123,7 @@ def region_statistics(
         _log.warning("These cubes count partly observed cells in full, until 'aerocomp reduce --overwrite'.")
     if any("simulated" in cube.attrs for cube in cubes.values()):
         _log.warning("This run was made from SIMULATED data.")
-    return pd.DataFrame([row for rows in found for row in rows])
+    return pd.DataFrame([row for rows in found.values() for row in rows])
 
 
 def _holder(run: Location, period: str, names: Sequence[str]) -> Location:
@@ -154,7 +153,6 @@ def _several(given: str | Sequence[str]) -> Sequence[str]:
 class _Members(NamedTuple):
     """A place's cells. Each keeps its own, so that a file of all countries costs as much as the globe."""
 
-    name: str
     rows: Int64
     columns: Int64
     shares: Float64
@@ -165,18 +163,15 @@ class _Members(NamedTuple):
 
 
 def _rows(
-    cube: xr.Dataset, places: Mapping[int, _Members], names: Sequence[str], depth: float | None
-) -> Iterator[tuple[int, dict[str, Any]]]:
+    cube: xr.Dataset, places: Mapping[Region | Point, _Members], names: Sequence[str], depth: float | None
+) -> Iterator[_Row]:
     fields = fields_of(cube, names)
     if not any(len(one.rows) for one in places.values()):
         return
     rows, columns = np.concatenate([(one.rows, one.columns) for one in places.values()], axis=1)
     part = Part(cube, slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1))
-    south, west = part.rows.start, part.columns.start
-    insides = [
-        np.ravel_multi_index((one.rows - south, one.columns - west), part.area.shape)
-        for one in places.values()
-    ]
+    south, west, width = part.rows.start, part.columns.start, part.area.shape[1]
+    insides = {place: (one.rows - south) * width + one.columns - west for place, one in places.items()}
     labels = [period_label(time, cube.attrs["period"]) for time in cube["time"].values]
     covered = cube["period_covered"].values if "period_covered" in cube else np.full(len(labels), np.nan)
 
@@ -187,30 +182,28 @@ def _rows(
         if depth and re.fullmatch(r"mass_[^_]+", name):
             forms.append((f"concentration_{component}", "ug m-3", _MICROGRAMS_PER_KG / depth))
         beside = (part.maps(one) for one in (prior, "days", "local_time"))
-        read = zip(
-            labels, covered, part.observed_areas(), *beside, part.with_errors(stored, band), strict=True
-        )
-        for label, period_covered, area, prior_share, days, hours, (values, *errors) in read:
-            for (index, place), inside in zip(places.items(), insides, strict=True):
+        maps = (part.observed_areas(), *beside, part.with_errors(stored, band))
+        for step, (area, prior_share, days, hours, (values, *errors)) in enumerate(zip(*maps, strict=True)):
+            for place, inside in insides.items():
                 known = np.isfinite(values[inside]) & (area[inside] > 0)
                 if not len(seen := inside[known]):
                     continue
-                weights = area[seen] * place.shares[known]
+                weights = area[seen] * places[place].shares[known]
                 mean = partial(np.average, weights=weights)
                 statistics = distribution(values[seen].astype(np.float64), weights)
                 error, sampling = errors_of_mean([one[seen] for one in errors], weights, part.patch[seen])
                 extent = {
                     "cells": len(weights),
-                    "coverage": min(weights.sum() / place.area, 1),
+                    "coverage": min(weights.sum() / places[place].area, 1),
                     "mostly_prior": mean(prior_share[seen] > MOSTLY_PRIOR) if prior in cube else np.nan,
                     "days": mean(days[seen]),
-                    "period_covered": float(period_covered),
+                    "period_covered": float(covered[step]),
                 }
                 for variable, units, factor in forms:
-                    row = {"region": place.name, "period": label, "variable": variable, "units": units}
+                    row = {"region": place.name, "period": labels[step], "variable": variable, "units": units}
                     row |= {key: factor * value for key, value in statistics.items()} | extent
                     row |= {"error": factor * error, "sampling_error": factor * sampling}
-                    yield index, row | {"local_time": mean(hours[seen])}
+                    yield place, row | {"local_time": mean(hours[seen])}
 
 
 def _members(place: Region | Point, cube: xr.Dataset) -> _Members:
@@ -219,7 +212,7 @@ def _members(place: Region | Point, cube: xr.Dataset) -> _Members:
     if isinstance(place, Point):
         rows, columns = np.nonzero(np.outer(*place.spans(lat, lon, step)))
         area = float(cube["cell_area"][rows, columns].sum())
-        return _Members(place.name, rows, columns, np.ones(len(rows)), area, True)
+        return _Members(rows, columns, np.ones(len(rows)), area, True)
     parts = round(step / json.loads(cube.attrs["recipe"])["reduce"]["resolution"]) or 1
     globe = Window.globe(step / parts)
     y, x = (np.round((edges[1:] + edges[:-1]) / 2, 10) for edges in (globe.lat_edges, globe.lon_edges))
@@ -229,12 +222,10 @@ def _members(place: Region | Point, cube: xr.Dataset) -> _Members:
     own = blocks[np.ix_(((lat + 90) // step).astype(int), ((lon + 180) // step).astype(int))]
     rows, columns = np.nonzero(own)
     shares = own[rows, columns] / parts**2
-    return _Members(
-        place.name, rows, columns, shares, whole, (shares < 1).any() and own.sum() <= _FEW_FINE_CELLS
-    )
+    return _Members(rows, columns, shares, whole, (shares < 1).any() and own.sum() <= _FEW_FINE_CELLS)
 
 
-def fields_of(cube: xr.Dataset, names: Sequence[str]) -> dict[str, tuple[str, int | None]]:
+def fields_of(cube: xr.Dataset, names: str | Sequence[str]) -> dict[str, tuple[str, int | None]]:
     """The variables and bands that are asked for. ``aod`` means every band, and ``aod_443`` one."""
     known: dict[str, dict[str, tuple[str, int | None]]] = {}
     for name, field in ((str(name), field) for name, field in cube.data_vars.items() if field.ndim > 2):
@@ -242,14 +233,12 @@ def fields_of(cube: xr.Dataset, names: Sequence[str]) -> dict[str, tuple[str, in
         if "wavelength" in field.dims:
             known[name] = {f"{name}_{nm:g}": (name, n) for n, nm in enumerate(cube["wavelength"].values)}
             known |= {key: {key: band} for key, band in known[name].items()}
-    amounts = [
-        name for kind in ("volume", "mass") for name in sorted(known) if re.fullmatch(rf"{kind}_[^_]+", name)
-    ]
-    amounts += [
-        name for name in known if name.startswith("dre_") and not name.endswith((*SUFFIXES, "_sigma"))
-    ]
+    amounts = sorted(name for name in known if re.fullmatch(r"volume_[^_]+", name))
+    amounts += sorted(name for name in known if re.fullmatch(r"mass_[^_]+", name))
+    effects = (name for name in known if name.startswith("dre_"))
+    amounts += [name for name in effects if not name.endswith((*SUFFIXES, "_sigma"))]
     fields: dict[str, tuple[str, int | None]] = {}
-    for name in (name.strip().lower() for name in names or amounts):
+    for name in (name.strip().lower() for name in _several(names or amounts)):
         if name not in known:
             raise InputError(f"the cube has no variable {name!r}{why_absent(name, known)}")
         fields |= known[name]
@@ -264,7 +253,7 @@ def why_absent(name: str, variables: Collection[str]) -> str:
         return f"; {how_to_request(name)}"
     if name.startswith("dre_") and "dre_toa" not in variables:
         return f"; 'aerocomp effects RUN' writes the radiative effect to RUN/{effects_name('monthly')}"
-    is_spread = any(one.endswith("_spread") for one in variables)
-    return (
-        f". {HOW_TO_MAKE}" if is_later_name(name, variables) and not is_spread else nearest(name, variables)
-    )
+    is_first = not any(one == "od550aer" or one.endswith("_spread") for one in variables)
+    if is_first and re.fullmatch(_NOT_IN_THE_FIRST_RELEASE, name):
+        return f". {HOW_TO_MAKE}"
+    return nearest(name, variables)

@@ -1,8 +1,7 @@
 """A comparison's figures: maps side by side, scatter plots and series."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -15,33 +14,25 @@ from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.evaluation.models.ours import INTENSIVE
 from aerocomp_cloud.evaluation.models.scores import SIGNIFICANT_ERRORS
 from aerocomp_cloud.figures.labels import readable_units, title_of
-from aerocomp_cloud.figures.maps import Scale, draw_cells, label_degrees
-from aerocomp_cloud.figures.validation import panels, plain
+from aerocomp_cloud.figures.maps import UNOBSERVED, Scale, draw_bar, draw_cells, label_degrees, stipple
+from aerocomp_cloud.figures.validation import frame_pairs, legend_below, panels, plain
 from aerocomp_cloud.geo.graticule import Cells
 from aerocomp_cloud.geo.periods import SEASONS
+from aerocomp_cloud.geo.regrid import areas
 
 MAX_PANELS = 120
 _SEASON_COLOURS = dict(zip(SEASONS, ("#0072b2", "#009e73", "#d55e00", "#cc79a7"), strict=True))
 _MOST_ERROR_BARS = 300
-_MOST_DOTS = 50
-# Darker than a difference of zero.
-_UNOBSERVED = "0.75"
 
 
-@dataclass(frozen=True)
 class _Shown:
     """A quantity as it is printed."""
 
-    name: str
-    title: str
-    factor: float
-    unit: str
-
-    @classmethod
-    def of(cls, comparison: xr.Dataset, name: str) -> Self:
+    def __init__(self, comparison: xr.Dataset, name: str) -> None:
         ours = comparison[f"{name}_ours"]
         band = f", {ours.attrs['wavelength']:g} nm" if "wavelength" in ours.attrs else ""
-        return cls(name, title_of(name) + band, *readable_units(ours.attrs["units"], ours))
+        self.name, self.title = name, title_of(name) + band
+        self.factor, self.unit = readable_units(ours.attrs["units"], ours)
 
     def label(self, text: str) -> str:
         return f"{text} ({self.unit})" if self.unit else text
@@ -95,7 +86,7 @@ def plot_comparison(
     >>> comparison = ac.compare("demo", model, regions="global", sampling="cube")
     >>> ac.plot_comparison(comparison, "series").savefig("series.png")
     """
-    shown = [_Shown.of(comparison, name) for name in _among(comparison, "quantity", quantities)]
+    shown = [_Shown(comparison, name) for name in _among(comparison, "quantity", quantities)]
     _among(comparison, "season", season)
     if kind == "series":
         figure = _series(comparison, shown, _among(comparison, "region", regions))
@@ -121,11 +112,8 @@ def _among(comparison: xr.Dataset, dim: str, given: str | Sequence[str]) -> list
 
 
 def _maps(comparison: xr.Dataset, shown: Sequence[_Shown], season: str) -> Figure:
-    seen = xr.concat([comparison[f"{one.name}_ours"].sel(season=season).notnull() for one in shown], "shown")
-    spans = {
-        dim: np.flatnonzero(seen.any(["shown", other])) for dim, other in (("lat", "lon"), ("lon", "lat"))
-    }
-    comparison = comparison.isel({dim: slice(span[0], span[-1] + 1) for dim, span in spans.items()})
+    y, x = np.nonzero(np.any([np.isfinite(one.maps(comparison, season)[0]) for one in shown], axis=0))
+    comparison = comparison.isel(lat=slice(y.min(), y.max() + 1), lon=slice(x.min(), x.max() + 1))
     cells = Cells(comparison["lat_bnds"].values, comparison["lon_bnds"].values)
     shape = np.clip(np.ptp(cells.lat_bounds) / np.ptp(cells.lon_bounds), 0.4, 1.3)
     figure = Figure(figsize=(11.5, (2.9 * shape + 0.15) * len(shown) + 1.1), layout="compressed")
@@ -139,14 +127,13 @@ def _maps(comparison: xr.Dataset, shown: Sequence[_Shown], season: str) -> Figur
             scale = Scale.difference(values) if axes is row[2] else amounts
             mesh = draw_cells(axes, cells, values, scale, coverage)
             label_degrees(axes)
-            axes.set_facecolor(_UNOBSERVED)
+            axes.set_facecolor(UNOBSERVED)
             if axes is not row[0]:
-                beyond = "both" if scale.norm.vmin else "max"
-                figure.colorbar(mesh, ax=axes, extend=beyond, label=one.unit, aspect=14)
+                draw_bar(axes, mesh, one.unit, aspect=14)
             if one is shown[0]:
                 axes.set_title(side + when)
         row[0].set_ylabel(one.title)
-        _stipple(row[2], cells, np.abs(model - ours) > SIGNIFICANT_ERRORS * error)
+        stipple(row[2], cells.lat, cells.lon, np.abs(model - ours) > SIGNIFICANT_ERRORS * error)
         if np.isfinite(error).any():
             marks.add(f"Dots: the difference exceeds {SIGNIFICANT_ERRORS} errors of the retrieved mean.")
     marks.add("Grey: not observed. A cell observed only in part is drawn smaller.")
@@ -154,19 +141,9 @@ def _maps(comparison: xr.Dataset, shown: Sequence[_Shown], season: str) -> Figur
     return figure
 
 
-def _stipple(axes: Axes, cells: Cells, marked: NDArray) -> None:
-    """A dot on each marked cell, or on every few if cells are smaller than a dot."""
-    every = -(-max(cells.shape) // _MOST_DOTS)
-    row, column = np.multiply(np.nonzero(marked[::every, ::every]), every)
-    size = min(70 * every / max(cells.shape), 4) ** 2
-    axes.scatter(cells.lon[column], cells.lat[row], size, "black", edgecolors="white", linewidths=size / 30)
-
-
 def _scatter(comparison: xr.Dataset, shown: Sequence[_Shown], season: str) -> Figure:
     figure, every = panels(len(shown), 4, (3.4, 3.6))
-    area = np.outer(
-        np.diff(np.sin(np.radians(comparison["lat_bnds"].values))), np.diff(comparison["lon_bnds"])
-    )
+    area = areas(Cells(comparison["lat_bnds"].values, comparison["lon_bnds"].values))
     legend = {}
     for axes, one in zip(every, shown, strict=True):
         points = []
@@ -183,25 +160,18 @@ def _scatter(comparison: xr.Dataset, shown: Sequence[_Shown], season: str) -> Fi
                 points.append([x, y, coverage * size])
         _annotate(axes, *np.concatenate(points, axis=1))
         axes.set(title=one.title, xlabel=one.label("Retrieved"), ylabel=one.label("Model"))
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=4, frameon=False)
+    legend_below(figure, legend)
     return figure
 
 
 def _annotate(axes: Axes, x: NDArray, y: NDArray, weights: NDArray) -> None:
-    """The 1:1 line, and the statistics of the points as drawn."""
-    ends = np.array([min(x.min(), y.min()), max(x.max(), y.max())])
-    ends += np.array([-1, 1]) * (0.08 * np.ptp(ends) or 0.1 * abs(ends[0]) or 1)
-    axes.plot(ends, ends, color="0.3", linewidth=0.8, zorder=0)
+    """The statistics of the points as drawn."""
     bias, squared = np.average([y - x, (y - x) ** 2], axis=1, weights=weights)
     lines = [f"N = {len(x)}", f"bias = {bias:.2g}", f"RMSE = {np.sqrt(squared):.2g}"]
     if len(x) > 2 and np.ptp(x) and np.ptp(y):
         covariance = np.cov(x, y, aweights=weights)
         lines.append(f"R = {covariance[0, 1] / np.sqrt(np.prod(np.diag(covariance))):.2f}")
-    place, side = ((0.96, 0.04), "right") if bias > 0 else ((0.04, 0.96), "left")
-    text = "\n".join(lines).replace("= -", "= −")
-    axes.text(*place, text, transform=axes.transAxes, ha=side, va="bottom" if bias > 0 else "top", fontsize=9)
-    axes.set(xlim=ends, ylim=ends, aspect="equal")
-    axes.locator_params(nbins=5)
+    frame_pairs(axes, x, y, lines, bias)
 
 
 def _series(comparison: xr.Dataset, shown: Sequence[_Shown], regions: Sequence[str]) -> Figure:
@@ -229,13 +199,10 @@ def _series(comparison: xr.Dataset, shown: Sequence[_Shown], regions: Sequence[s
             legend[f"Model, over {SIGNIFICANT_ERRORS} errors away"] = marked
         if one.name not in INTENSIVE:
             axes.set_ylim(min(0, axes.dataLim.y0), 1.1 * axes.dataLim.y1 or None)
-        axes.set(
-            title=f"{plain(region)}, where observed", ylabel=one.label(one.title), xlim=(starts[0], ends[-1])
-        )
+        axes.set(title=f"{plain(region)}, where observed", ylabel=one.label(one.title))
+        axes.set_xlim(starts[0], ends[-1])
         _label_months(axes, (ends[-1] - starts[0]) / np.timedelta64(30, "D"))
-    figure.legend(
-        legend.values(), legend, loc="outside lower center", ncols=3, frameon=False, fontsize="small"
-    )
+    legend_below(figure, legend)
     return figure
 
 

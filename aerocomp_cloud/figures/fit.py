@@ -16,16 +16,10 @@ def draw_fit(pixel: Observations, modelled: Sequence[NDArray[Any]], title: str) 
     """Measured (points) and fitted (lines) I and DoLP of one pixel, with their differences below."""
     angle = np.degrees(np.arccos(cos_scattering_angle(pixel.sza[0], pixel.vza[0], pixel.raa[0])))
     i, q, u = (stokes[0] for stokes in modelled)
-    measured_dolp, fitted_dolp = np.hypot(pixel.q[0], pixel.u[0]) / pixel.i[0], np.hypot(q, u) / i
+    dolp, fitted_dolp = np.hypot(pixel.q[0], pixel.u[0]) / pixel.i[0], np.hypot(q, u) / i
     columns = (
         ("I = π L / E₀", pixel.i[0], i, "fitted / measured − 1, %", 100 * (i / pixel.i[0] - 1)),
-        (
-            "degree of linear polarisation",
-            measured_dolp,
-            fitted_dolp,
-            "fitted − measured",
-            fitted_dolp - measured_dolp,
-        ),
+        ("degree of linear polarisation", dolp, fitted_dolp, "fitted − measured", fitted_dolp - dolp),
     )
     figure = Figure(figsize=(10, 5.6), layout="constrained")
     panels = figure.subplots(2, 2, sharex=True, height_ratios=(2.2, 1))

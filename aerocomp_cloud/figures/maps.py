@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from matplotlib.collections import QuadMesh
 
 NO_DATA = "#e9ecef"
+UNOBSERVED = "0.75"
+"""In maps of differences and trends, where zero is paler."""
+_MOST_DOTS = 50
 _WELL_OBSERVED = 0.8
 _COAST_STEPS = ((25, 2), (120, 5), (np.inf, 15))
 """The land mask's coarsening for maps up to so many degrees across."""
@@ -57,18 +60,13 @@ class Scale:
 
     @classmethod
     def categorical(cls, field: xr.DataArray) -> Self:
-        """A colour for each of ``flag_values`` and ``flag_meanings``, from ``flag_colors`` if given."""
+        """A colour for each of the ascending ``flag_values``, from ``flag_colors`` if given."""
         values = np.atleast_1d(field.attrs["flag_values"]).astype(float)
         names = [name.replace("_", " ") for name in field.attrs["flag_meanings"].split()]
-        colours = field.attrs.get("flag_colors", "").split() or colormaps["tab20"](
-            np.arange(len(values)) % 20
-        )
-        order = np.argsort(values)
-        return cls(
-            ListedColormap([colours[index] for index in order]),
-            BoundaryNorm(cell_edges(values[order]), len(values)),
-            tuple((values[index], names[index]) for index in order),
-        )
+        usual = colormaps["tab20"](np.arange(len(values)) % 20)
+        colours = field.attrs.get("flag_colors", "").split() or usual
+        norm = BoundaryNorm(cell_edges(values), len(values))
+        return cls(ListedColormap(colours), norm, tuple(zip(values, names, strict=False)))
 
 
 def _finite(fields: tuple[ArrayLike, ...]) -> Float64:
@@ -97,23 +95,23 @@ def coastlines(box: Box) -> list[Float64]:
     return list(lines)
 
 
-def draw_map(axes: Axes, field: xr.DataArray, scale: Scale | None = None, *, legend: bool = True) -> QuadMesh:
-    """Draw a (lat, lon) field with coastlines and, unless ``legend`` is false, its colour bar."""
-    field = field.squeeze([dim for dim in field.dims if dim not in ("lat", "lon")])
-    field = field.transpose("lat", "lon").sortby(["lat", "lon"]).load()
-    if scale is None:
-        scale = Scale.categorical(field) if "flag_values" in field.attrs else Scale.continuous(field)
-    mesh = _draw_mesh(axes, cell_edges(field["lat"]), cell_edges(field["lon"]), field.values, scale)
-    if legend:
-        beyond = "neither" if scale.categories else "both" if scale.norm.vmin else "max"
-        bar = axes.figure.colorbar(mesh, ax=axes, shrink=0.8, extend=beyond)
-        if scale.categories:
-            values, names = zip(*scale.categories, strict=True)
-            bar.set_ticks(values, labels=names, parse_math=False)
-            bar.minorticks_off()
-        elif field.attrs.get("units", "1") != "1":
-            bar.set_label(field.attrs["units"], parse_math=False)
-    return mesh
+def draw_map(axes: Axes, field: xr.DataArray, scale: Scale) -> QuadMesh:
+    """Draw a (lat, lon) field with coastlines."""
+    field = field.transpose("lat", "lon").sortby(["lat", "lon"])
+    return _draw_mesh(axes, cell_edges(field["lat"]), cell_edges(field["lon"]), field.values, scale)
+
+
+def draw_bar(axes: Axes, mesh: QuadMesh, unit: str, **style: Any) -> None:
+    """The colour bar of a continuous scale, with a point at each end that values may pass."""
+    axes.figure.colorbar(mesh, ax=axes, extend="both" if mesh.norm.vmin else "max", label=unit, **style)
+
+
+def stipple(axes: Axes, lat: NDArray, lon: NDArray, marked: NDArray) -> None:
+    """A dot on each marked cell, or on every few if cells are smaller than a dot."""
+    every = -(-max(marked.shape) // _MOST_DOTS)
+    row, column = np.multiply(np.nonzero(marked[::every, ::every]), every)
+    size = min(70 * every / max(marked.shape), 4) ** 2
+    axes.scatter(lon[column], lat[row], size, "black", edgecolors="white", linewidths=size / 30)
 
 
 def draw_cells(axes: Axes, cells: Cells, values: NDArray, scale: Scale, coverage: NDArray) -> QuadMesh:

@@ -11,11 +11,10 @@ from matplotlib.figure import Figure
 
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.figures.labels import readable_units
-from aerocomp_cloud.figures.maps import Scale, draw_map, label_degrees
+from aerocomp_cloud.figures.maps import UNOBSERVED, Scale, draw_bar, draw_map, label_degrees, stipple
 from aerocomp_cloud.figures.validation import panels, plain
 
 MAX_PANELS = 40
-_MOST_DOTS_ACROSS = 90
 
 
 def plot_series(result: pd.DataFrame | xr.Dataset) -> Figure:
@@ -74,9 +73,8 @@ def _few(count: int) -> int:
 def _draw_series(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
     first, time = rows.iloc[0], dates.date2num(rows["time"])
     factor, unit = readable_units(first["units"], rows["mean"])
-    left.errorbar(
-        time, factor * rows["mean"], factor * rows["error"], fmt=".-", lw=0.9, ecolor="#9ecae1", label="mean"
-    )
+    mean, error = factor * rows["mean"], factor * rows["error"]
+    left.errorbar(time, mean, error, fmt=".-", lw=0.9, ecolor="#9ecae1", label="mean")
     left.plot(time, factor * rows["climatology"], color="0.5", lw=0.8, ls="--", label="climatology")
     left.margins(y=0.2)
     left.legend(fontsize="small", frameon=False, ncols=2, loc="upper right")
@@ -88,9 +86,8 @@ def _draw_series(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
         years = (time - time[rows["mean"].notna()].mean()) / 365.2425
         slope, error = factor * first["trend"], factor * first["trend_error"]
         right.plot(time, slope * years, color="#d55e00")
-        right.fill_between(
-            time, *((slope + by * error) * years for by in (-2, 2)), color="#d55e00", alpha=0.15, lw=0
-        )
+        low, high = (slope - 2 * error) * years, (slope + 2 * error) * years
+        right.fill_between(time, low, high, color="#d55e00", alpha=0.15, lw=0)
         words += f"; trend {slope:+.2g} ± {error:.2g} a year"
         words += "" if first["trend_significant"] else " (not significant)"
     right.set_title(words, fontsize="medium")
@@ -103,11 +100,8 @@ def _draw_series(left: Axes, right: Axes, rows: pd.DataFrame) -> None:
 def _draw_trends(axes: Axes, maps: xr.Dataset, name: str) -> None:
     trend = maps[f"{name}_trend"]
     factor, unit = readable_units(trend.attrs["units"].removesuffix("year-1").strip() or "1", trend)
-    shown = (factor * trend).assign_attrs(units=f"{unit} per year".strip())
-    draw_map(axes, shown, Scale.difference(shown))
-    step = -(-max(trend.shape) // _MOST_DOTS_ACROSS)
-    found = maps[f"{name}_trend_significant"][step // 2 :: step, step // 2 :: step]
-    row, column = np.nonzero(found.values == 1)
-    axes.scatter(found["lon"][column], found["lat"][row], s=1.2, color="black", linewidths=0)
-    axes.set(title=f"Trend of {name}", facecolor="0.75")  # Darker than a trend of zero.
+    mesh = draw_map(axes, factor * trend, Scale.difference(factor * trend))
+    draw_bar(axes, mesh, f"{unit} per year".strip(), shrink=0.8)
+    stipple(axes, maps["lat"].values, maps["lon"].values, maps[f"{name}_trend_significant"].values == 1)
+    axes.set(title=f"Trend of {name}", facecolor=UNOBSERVED)
     label_degrees(axes)

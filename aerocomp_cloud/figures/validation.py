@@ -1,12 +1,14 @@
 """Scatter plots of paired values, and the writing of a figure."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from aerocomp_cloud.common.arrays import Float64
 from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.evaluation.stations.statistics import gcos_envelope, gcos_fraction, pair_statistics
 from aerocomp_cloud.store.output import check_target, replacing
@@ -28,6 +30,10 @@ def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure,
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
+def legend_below(figure: Figure, entries: Mapping[str, Any]) -> None:
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=5, frameon=False)
+
+
 def notice(text: str) -> Figure:
     """A figure that says why there is none, so that no earlier one is left standing."""
     figure = Figure(figsize=(4, 1))
@@ -41,25 +47,30 @@ def save_figure(figure: Figure, target: Location, dpi: int = 130) -> None:
         figure.savefig(draft, dpi=dpi)
 
 
-def draw_pairs(
-    axes: Axes, reference: pd.Series, value: pd.Series, sites: pd.Series, names: Sequence[str]
-) -> None:
-    """Points coloured by site, the 1:1 line, the fitted line and the statistics."""
+def frame_pairs(axes: Axes, x: Any, y: Any, lines: Sequence[str], bias: float) -> Float64:
+    """Equal axes with the 1:1 line, and text in the corner that the bias leaves free. Returns their ends."""
+    ends = np.array([min(x.min(), y.min()), max(x.max(), y.max())])
+    ends += np.array([-1, 1]) * (0.08 * np.ptp(ends) or 0.1 * abs(ends[0]) or 1)
+    axes.plot(ends, ends, color="0.3", linewidth=0.8)
+    place, side, level = ((0.96, 0.04), "right", "bottom") if bias > 0 else ((0.04, 0.96), "left", "top")
+    text = "\n".join(lines).replace("= -", "= −")
+    axes.text(*place, text, transform=axes.transAxes, ha=side, va=level, fontsize=8)
+    axes.set(xlim=ends, ylim=ends, aspect="equal")
+    axes.locator_params(nbins=5)
+    return ends
+
+
+def draw_pairs(axes: Axes, x: pd.Series, y: pd.Series, sites: pd.Series, names: Sequence[str]) -> None:
+    """Points coloured by site, the line fitted to ``y`` against the reference ``x``, and the statistics."""
     for colour, name in enumerate(names if len(names) <= _MOST_COLOURS else [None]):
         own = sites == name if name is not None else slice(None)
-        axes.scatter(
-            reference[own], value[own], s=12, alpha=0.7, linewidths=0, color=f"C{colour}", label=plain(name)
-        )
-    ends = np.array([min(reference.min(), value.min()), max(reference.max(), value.max())])
-    ends += np.array([-1, 1]) * max(0.05 * np.ptp(ends), 0.002)
-    found = pair_statistics(reference, value)
-    axes.plot(ends, ends, color="0.3", linewidth=0.8)
+        axes.scatter(x[own], y[own], s=12, alpha=0.7, linewidths=0, color=f"C{colour}", label=plain(name))
+    found = pair_statistics(x, y)
     lines = [f"N = {found['count']}", f"bias = {found['bias']:.3f}", f"RMSE = {found['rmse']:.3f}"]
     if np.isfinite(found["slope"]):
-        axes.plot(ends, found["slope"] * ends + found["intercept"], "--", color="C3", linewidth=1)
         lines += [f"R = {found['r']:.2f}", f"y = {found['slope']:.2f} x {found['intercept']:+.3f}"]
-    axes.text(0.04, 0.96, "\n".join(lines), transform=axes.transAxes, va="top", fontsize=8)
-    axes.set(xlim=ends, ylim=ends, aspect="equal")
+    ends = frame_pairs(axes, x, y, lines, found["bias"])
+    axes.plot(ends, found["slope"] * ends + found["intercept"], "--", color="C3", linewidth=1)
 
 
 def plot_validation(pairs: pd.DataFrame) -> Figure:
@@ -75,12 +86,9 @@ def plot_validation(pairs: pd.DataFrame) -> Figure:
         along = np.linspace(*axes.get_xlim(), 200)
         allowed = gcos_envelope(str(quantity), along)
         axes.fill_between(along, along - allowed, along + allowed, color="0.9", zorder=0)
-        if np.isfinite(share := gcos_fraction(str(quantity), some["aeronet"], some["satellite"])):
-            text = f"{100 * share:.0f} % inside GCOS"
-            axes.text(0.96, 0.04, text, transform=axes.transAxes, ha="right", fontsize=8)
-        axes.set(title=str(quantity), xlabel="AERONET", ylabel=satellite)
+        share = gcos_fraction(str(quantity), some["aeronet"], some["satellite"])
+        within = f"\n{100 * share:.0f} % inside GCOS" if np.isfinite(share) else ""
+        axes.set(title=f"{quantity}{within}", xlabel="AERONET", ylabel=satellite)
     if len(names) <= _MOST_COLOURS:
-        figure.legend(
-            *every[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
-        )
+        legend_below(figure, dict(zip(map(plain, names), every[0].collections, strict=False)))
     return figure

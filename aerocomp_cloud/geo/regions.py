@@ -46,19 +46,13 @@ class Region:
     box: Box
     polygons: tuple[shapely.Polygon, ...] = ()
 
-    def spans(self, lat: ArrayLike, lon: ArrayLike) -> tuple[Mask, Mask]:
-        """Which latitudes and which longitudes lie in the box."""
-        west, south, east, north = self.box
-        width = east - west if east > west else east - west + 360
-        lat, lon = np.asarray(lat), np.asarray(lon)
-        return (lat >= south) & (lat <= north), (lon - west) % 360 <= width
-
     def mask(self, lat: ArrayLike, lon: ArrayLike) -> Mask:
         """Which cells of a grid have their centre in the region, with shape (lat, lon)."""
-        rows, columns = self.spans(lat, lon)
-        if not self.polygons:
-            return np.outer(rows, columns)
         y, x = np.asarray(lat, dtype=np.float64), np.asarray(lon, dtype=np.float64)
+        if not self.polygons:
+            west, south, east, north = self.box
+            width = east - west if east > west else east - west + 360
+            return np.outer((y >= south) & (y <= north), (x - west) % 360 <= width)
         inside = np.zeros((len(y), len(x)), dtype=bool)
         for polygon in self.polygons:
             west, south, east, north = polygon.bounds
@@ -69,10 +63,10 @@ class Region:
         return inside
 
 
-def gather_regions(texts: Iterable[str]) -> list[Region]:
+def gather_regions(texts: str | Iterable[str]) -> list[Region]:
     """The regions of several texts. One that is named twice comes once; namesakes get numbers."""
     found: dict[str, Region] = {}
-    for text in dict.fromkeys(texts):
+    for text in [texts] if isinstance(texts, str) else dict.fromkeys(texts):
         for region in parse_regions(text):
             if region.polygons or region.name not in found:
                 names = chain([region.name], (f"{region.name} ({number})" for number in count(2)))

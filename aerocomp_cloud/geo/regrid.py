@@ -37,13 +37,9 @@ def integrate(values: NDArray, source: Cells, target: Cells) -> Float64:
     return (columns @ (rows @ values).T).T
 
 
-def regrid(values: NDArray, source: Cells, target: Cells) -> tuple[Float64, Float64]:
-    """Each target cell's mean over the part of it that has values (else NaN), and that part's area in m²."""
-    present = np.isfinite(values)
-    area = integrate(present.astype(np.float64), source, target)
-    if source == target:
-        return values, area
-    return ratio(integrate(np.where(present, values, 0.0), source, target), area), area
+def areas(cells: Cells) -> Float64:
+    """In m², for cells that need not touch each other."""
+    return integrate(np.ones(cells.shape), cells, cells)
 
 
 def average(layers: Sequence[Layer], target: Cells, weights: Sequence[Layer] = ()) -> Float64:
@@ -74,6 +70,10 @@ def covering(grid: Cells, others: Sequence[Cells]) -> tuple[Int64, Int64]:
         rows += by_row.sum(axis=1)
         columns += by_column.sum(axis=1)
     return np.flatnonzero(rows), np.flatnonzero(columns)
+
+
+def part_over(grid: Cells, others: Sequence[Cells]) -> Cells:
+    return grid.part(*covering(grid, others))
 
 
 def ratio(total: NDArray, weight: NDArray) -> Float64:

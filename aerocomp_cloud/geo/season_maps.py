@@ -2,19 +2,13 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import xarray as xr
 
 from aerocomp_cloud import __version__
-from aerocomp_cloud.common.arrays import Float64
 from aerocomp_cloud.geo.graticule import Cells
 from aerocomp_cloud.geo.periods import SEASONS
-from aerocomp_cloud.geo.regrid import integrate
 
-
-def areas(cells: Cells) -> Float64:
-    """In m², for cells that need not touch each other."""
-    return integrate(np.ones(cells.shape), cells, cells)
+_NO_GAPS = {"_FillValue": None}
 
 
 def seasonal_dataset(cells: Cells, title: str, seasons: Sequence[str] = SEASONS) -> xr.Dataset:
@@ -26,14 +20,7 @@ def seasonal_dataset(cells: Cells, title: str, seasons: Sequence[str] = SEASONS)
         ("lat", "latitude", "degrees_north", cells.lat, cells.lat_bounds),
         ("lon", "longitude", "degrees_east", cells.lon, cells.lon_bounds),
     ):
-        described = {
-            "standard_name": long_name,
-            "long_name": long_name,
-            "units": units,
-            "bounds": f"{name}_bnds",
-        }
-        dataset.coords[name] = xr.Variable(name, centres, described, {"_FillValue": None})
-        dataset.coords[f"{name}_bnds"] = xr.Variable(
-            (name, "bnds"), bounds.round(9), {}, {"_FillValue": None}
-        )
+        attrs = {"standard_name": long_name, "long_name": long_name, "units": units, "bounds": f"{name}_bnds"}
+        dataset.coords[name] = xr.Variable(name, centres, attrs, _NO_GAPS)
+        dataset.coords[f"{name}_bnds"] = xr.Variable((name, "bnds"), bounds.round(9), {}, _NO_GAPS)
     return dataset

@@ -57,12 +57,7 @@ class Sectors:
             reach = margin * _widest_cell(int(self._top[band]), int(self._bottom[band]))
             low = int((west - reach + 180) / 360 * across // 1)
             high = int((west + width + reach + 180) / 360 * across // 1)
-            around = (
-                range(across)
-                if high - low + 1 >= across
-                else sorted(n % across for n in range(low, high + 1))
-            )
-            found += [self._first[band] + n for n in around]
+            found += sorted({self._first[band] + n % across for n in range(low, high + 1)})
         return np.array(found, dtype=np.int64)
 
 
@@ -84,9 +79,8 @@ def place_codes(time: NDArray[np.datetime64] | Int64, lat: Float64, lon: Float64
     """A well-mixed number for each second and place, to about a metre."""
     code = time.astype(np.int64).view(np.uint64)
     for part in (np.rint(lat * 1e5), np.rint(lon * 1e5), np.zeros(len(lat))):
-        code = (code ^ code >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15) + part.astype(np.int64).view(
-            np.uint64
-        )
+        mixed = (code ^ code >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
+        code = mixed + part.astype(np.int64).view(np.uint64)
     return code
 
 

@@ -1,6 +1,8 @@
 """A store, or a part of it, as CSV or netCDF. It streams, so the store may be far larger than memory."""
 
+import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import chain, product
 from math import isqrt
 from os import PathLike
@@ -8,20 +10,20 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from pydantic import ValidationError
 
+from aerocomp_cloud.common.arrays import Mask
 from aerocomp_cloud.common.errors import InputError
-from aerocomp_cloud.common.files import Location
+from aerocomp_cloud.common.files import Location, redact
 from aerocomp_cloud.cubes.contents import nearest
 from aerocomp_cloud.evaluation.region_tables import why_absent
 from aerocomp_cloud.geo.cells import footprint_size
 from aerocomp_cloud.geo.extent import Box, Span, inside
 from aerocomp_cloud.geo.points import Point, parse_point
-from aerocomp_cloud.pipeline.writers.aerocom import check_folder, write_aerocom
+from aerocomp_cloud.pipeline.writers.aerocom import write_aerocom
 from aerocomp_cloud.pipeline.writers.assimilation import write_dart, write_ioda
 from aerocomp_cloud.pipeline.writers.netcdf import CELLS_PER_PIECE, PIECE_BYTES, write_netcdf
-from aerocomp_cloud.pipeline.writers.observations import model_cells
+from aerocomp_cloud.pipeline.writers.observations import model_cells, observations
 from aerocomp_cloud.readers.gridded.files import Source
 from aerocomp_cloud.recipe.selection import Period, parse_box
 from aerocomp_cloud.store.commit.checked import StoreChangedError
@@ -84,16 +86,52 @@ def export(
     >>> xr.load_dataset("out/carbon.nc").mass_bc.units
     'kg m-2'
     """
+    box, span = _selection(bbox, period)
     if convention in _FOR_ASSIMILATION:
-        _for_assimilation(store, file, convention, _selection(bbox, period), variables, grid)
+        if convention == "ioda":
+            check_target(file, (".nc", ".nc4", ".h5"))
+        l2 = L2(store, quiet=True)
+        refuse_inputs(file, [l2.store.url, *([grid] if isinstance(grid, str | PathLike) else [])])
+        cells = None if grid is None else model_cells(grid)
+        observe = partial(observations, l2, box=_of_pixels(box), span=span, cells=cells)
+        _FOR_ASSIMILATION[convention](l2, file, variables, observe)
         return
     if convention not in ("cf", "aerocom"):
         raise InputError(f"the convention is cf, aerocom, ioda or dart, not {convention!r}")
     if grid is not None:
         raise InputError("a grid is for the super-observations of the conventions ioda and dart")
-    suffix = check_folder(file) if convention == "aerocom" else check_target(file, (".csv", ".nc"))
-    default = "l2.zarr" if suffix else "l3-monthly.zarr"
-    box, span = _selection(bbox, period)
+    if convention == "aerocom" and re.search(r"\.(nc|csv|zarr)/*$", redact(file), re.IGNORECASE):
+        raise InputError(f"{redact(file)}: AeroCom has a file for each variable and year, so name a folder")
+    as_csv = convention == "cf" and check_target(file, (".csv", ".nc")) == ".csv"
+    folder, attrs = _find(store, "l2.zarr" if convention == "cf" else "l3-monthly.zarr")
+    refuse_inputs(file, [folder.url])
+    kind, cut = attrs.get("kind"), box is not None or span != (None, None)
+    with naming_damage(folder):
+        data = patiently(xr.open_zarr, zarr_store(folder), chunks=None, decode_cf=False)
+        decoded = xr.decode_cf(data.copy())  # Decoding gives the bounds attributes, which CF advises against.
+        if convention == "aerocom":
+            cube = decoded.isel(_cells(folder, decoded, box, span)) if kind == "l3" else decoded
+            write_aerocom(cube, str(folder), file, variables)
+            return
+        data = data.drop_vars(_unwanted(folder, decoded, variables, as_csv))
+        if is_table := kind in ("l1", "l2"):
+            table = Table(folder, attrs["kind"], quiet=True)
+            if table.attrs != attrs:
+                raise StoreChangedError(f"{folder}: changed while it was being read; repeat the command")
+            pieces = _rows(table, data, _of_pixels(box), span)
+        else:
+            data = data.isel(_cells(folder, decoded, box, span))
+            pieces = _observed_cells(data) if as_csv else iter([data] if all(data.sizes.values()) else [])
+        if (first := next(pieces, None)) is None:
+            raise InputError(f"{folder}: holds nothing{' in that box and period' if cut else ''}")
+        if as_csv:
+            write_csv(map(xr.decode_cf, chain([first], pieces)), file)
+        else:
+            write_netcdf(first, pieces, file, is_table, cut=cut)
+
+
+def _find(store: Location, default: str) -> tuple[Folder, dict[str, Any]]:
+    """A finished store, or a run's ``default`` one, and its attributes."""
     folder = Folder(store)
     with reaching(folder):
         attrs = read_attrs(folder)
@@ -103,81 +141,21 @@ def export(
         raise InputError(f"{folder}: not a Zarr store of aerocomp-cloud")
     if attrs.get("status") == "partial":
         raise InputError(f"{folder}: is not finished; repeat the command that was writing it")
-    refuse_inputs(file, [folder.url])
-    with naming_damage(folder):
-        _write(folder, attrs, file, suffix, box, span, variables)
+    return folder, attrs
 
 
-def _for_assimilation(
-    store: Location,
-    file: Location,
-    convention: str,
-    selection: tuple[Box | Point | None, Span],
-    variables: Sequence[str],
-    grid: float | Source | None,
-) -> None:
-    if convention == "ioda":
-        check_target(file, (".nc", ".nc4", ".h5"))
-    l2, (box, span) = L2(store, quiet=True), selection
-    refuse_inputs(file, [l2.store.url, *([grid] if isinstance(grid, str | PathLike) else [])])
-    cells = None if grid is None else model_cells(grid)
-    _FOR_ASSIMILATION[convention](
-        l2, file, _around(box) if isinstance(box, Point) else box, span, variables, cells
-    )
-
-
-def _write(
-    folder: Folder,
-    attrs: dict[str, Any],
-    file: Location,
-    suffix: str,
-    box: Box | Point | None,
-    span: Span,
-    variables: Sequence[str],
-) -> None:
-    kind, cut = attrs.get("kind", ""), box is not None or any(edge is not None for edge in span)
-    data = patiently(xr.open_zarr, zarr_store(folder), chunks=None, decode_cf=False)
-    decoded = xr.decode_cf(data.copy())  # Decoding gives the bounds attributes, which CF advises against.
-    if not suffix:
-        cube = decoded.isel(_cells(folder, decoded, box, span)) if kind == "l3" else decoded
-        write_aerocom(cube, str(folder), file, variables)
-        return
+def _unwanted(folder: Folder, data: xr.Dataset, variables: Sequence[str], as_csv: bool) -> list[str]:
+    """Details, and in a CSV the state and the kernels, go only where they are named."""
+    names = list(map(str, data.data_vars))
     for name in variables:
         if name not in data.variables:
-            hint = (nearest if kind == "l1" else why_absent)(name, list(map(str, decoded.data_vars)))
+            hint = (nearest if data.attrs.get("kind") == "l1" else why_absent)(name, names)
             raise InputError(f"{folder}: has no variable {name!r}{hint}")
-    details = data.attrs.pop("details", "").split()
-    wanted = {
-        *(variables or set(decoded.data_vars) - set(details)),
-        "count",
-        "cell_area",
-        "observed_fraction",
-    }
-    unwanted = [name for name in decoded.data_vars if name not in wanted]
-    if suffix == ".csv" and "state" in data and "state" not in variables:
-        unwanted += ["state", "unknown"]
-    if suffix == ".csv" and not variables:
-        unwanted += [name for name in decoded.data_vars if str(name).startswith("species_")]
-    data = data.drop_vars(unwanted)
-
-    is_table = kind in ("l1", "l2")
-    if is_table:
-        table = Table(folder, kind, quiet=True)
-        if table.attrs != attrs:
-            raise StoreChangedError(f"{folder}: changed while it was being read; repeat the command")
-        pieces = _rows(table, data, _around(box) if isinstance(box, Point) else box, span)
-    else:
-        data = data.isel(_cells(folder, decoded, box, span))
-        pieces = (
-            _observed_cells(data) if suffix == ".csv" else iter([data] if all(data.sizes.values()) else [])
-        )
-    first = next(pieces, None)
-    if first is None:
-        raise InputError(f"{folder}: holds nothing{' in that box and period' if cut else ''}")
-    if suffix == ".csv":
-        write_csv(map(xr.decode_cf, chain([first], pieces)), file)
-    else:
-        write_netcdf(first, pieces, file, is_table, cut=cut)
+    kernels = [name for name in names if as_csv and name.startswith("species_")]
+    usual = set(names) - {*data.attrs.get("details", "").split(), *kernels}
+    wanted = {*(variables or usual), "count", "cell_area", "observed_fraction"}
+    state = ["state", "unknown"] if as_csv and "state" in data and "state" not in variables else []
+    return [*(name for name in names if name not in wanted), *state]
 
 
 def _selection(bbox: Any, period: Any) -> tuple[Box | Point | None, Span]:
@@ -187,15 +165,16 @@ def _selection(bbox: Any, period: Any) -> tuple[Box | Point | None, Span]:
         return box, Period.model_validate(period or {}).span
     except ValidationError as error:
         cause = error.errors()[0]["msg"].removeprefix("Value error, ")
-        raise InputError(
-            f"period {period!r}: {cause}. Examples: 2008, 2008-JJA, 2008-01-15/2008-02"
-        ) from None
+        examples = "2008, 2008-JJA, 2008-01-15/2008-02"
+        raise InputError(f"period {period!r}: {cause}. Examples: {examples}") from None
     except ValueError as error:
         raise InputError(str(error)) from None
 
 
-def _around(point: Point) -> Box:
-    """Where the pixels lie whose footprints hold a point."""
+def _of_pixels(point: Box | Point | None) -> Box | None:
+    """A point becomes the box of the pixels whose footprints hold it."""
+    if not isinstance(point, Point):
+        return point
     height, width = footprint_size(point.lat)
     west, east = ((point.lon + side * float(width) / 2 + 180) % 360 - 180 for side in (-1, 1))
     return west, max(point.lat - height / 2, -90), east, min(point.lat + height / 2, 90)
@@ -213,11 +192,9 @@ def _rows(table: Table, data: xr.Dataset, box: Box | None, span: Span) -> Iterat
         yield labels.assign(columns)
 
 
-def _cells(
-    folder: Folder, data: xr.Dataset, box: Box | Point | None, span: Span
-) -> dict[str, NDArray[np.intp]]:
-    """The positions along time, lat and lon that a selection keeps."""
-    chosen: dict[str, NDArray[np.intp]] = {}
+def _cells(folder: Folder, data: xr.Dataset, box: Box | Point | None, span: Span) -> dict[str, Mask]:
+    """The places along time, lat and lon that a selection keeps."""
+    chosen: dict[str, Mask] = {}
     if box:
         if not {"lat", "lon"} <= data.sizes.keys():
             raise InputError(
@@ -231,21 +208,17 @@ def _cells(
             rows, columns = box.spans(lat, lon, data.attrs["resolution"])
         else:
             raise InputError(f"{folder}: is not a cube, so give a box and not a point")
-        chosen |= {"lat": np.flatnonzero(rows), "lon": np.flatnonzero(columns)}
+        chosen |= {"lat": rows, "lon": columns}
     if span != (None, None):
         if "time" not in data.sizes:
             raise InputError(f"{folder}: has no time dimension, so a period cannot be cut from it")
         time = data["time"]
         bounds = time.attrs.get("bounds") or time.attrs.get("climatology") or time.encoding.get("bounds")
-        first, last = (
-            (data[bounds].values - [np.timedelta64(0, "s"), np.timedelta64(1, "s")]).T
-            if bounds
-            else [time.values] * 2
-        )
+        first = last = time.values
+        if bounds:
+            first, last = data[bounds].values[:, 0], data[bounds].values[:, 1] - np.timedelta64(1, "s")
         start, end = span
-        chosen["time"] = np.flatnonzero(
-            (last >= (start or last)) & (first < end if end is not None else True)
-        )
+        chosen["time"] = (last >= (last if start is None else start)) & (end is None or first < end)
     return chosen
 
 
@@ -263,8 +236,5 @@ def _observed_cells(data: xr.Dataset) -> Iterator[xr.Dataset]:
         block = data.isel(time=times, lat=slice(south, south + side), lon=slice(west, west + side))
         found = np.nonzero(patiently(block["count"].to_numpy) > 0)
         if len(found[0]):
-            cells = {
-                dim: xr.Variable("pixel", index)
-                for dim, index in zip(("time", "lat", "lon"), found, strict=True)
-            }
+            cells = {dim: xr.Variable("pixel", at) for dim, at in zip(data["count"].dims, found, strict=True)}
             yield patiently(block.load).isel(cells)

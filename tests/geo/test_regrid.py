@@ -4,12 +4,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aerocomp_cloud.geo.graticule import Cells, order_latitudes, order_longitudes
-from aerocomp_cloud.geo.regrid import regrid
+from aerocomp_cloud.geo.regrid import Layer, average, integrate
 from aerocomp_cloud.readers.gridded.fields import Grids
 
 
 def area(cells):
     return 6371e3**2 * np.diff(np.sin(np.radians(cells.lat_bounds))) * np.radians(np.diff(cells.lon_bounds)).T
+
+
+def regrid(values, source, target):
+    """The mean of the part of each target cell that has values, and that part's area."""
+    layer = Layer(np.datetime64("2008-01-01"), np.datetime64("2008-02-01"), source, lambda: values, "")
+    return average([layer], target), integrate(np.isfinite(values), source, target)
 
 
 @st.composite

@@ -155,10 +155,21 @@ def test_aerocoms_files_hold_whole_years(with_depths, cube, tmp_path, aerocomp):
     assert exponent.mean() == pytest.approx(np.log(2) / np.log(870 / 440))
 
 
+def test_aerocom_gets_sea_salt(tmp_path):
+    pixels = made_up.pixels([50.5], [1.5], "2008-01-20", only={"mass_sea_salt", "od550ss"})
+    made_up.store(tmp_path, pixels[0] | {"quality": np.zeros(1)}, pixels[1])
+    made_up.reduce(tmp_path, "reduce.resolution=1")
+    export(tmp_path, tmp_path / "files", convention="aerocom")
+    for name, ours, units in (("loadss", "mass_sea_salt", "kg m-2"), ("od550ss", "od550ss", "1")):
+        found = xr.load_dataset(tmp_path / "files" / AEROCOM.format(name, 2008))[name]
+        assert found.units == units and found.mean() == pytest.approx(pixels[0][ours].item(), rel=1e-3)
+
+
 def test_what_aerocom_cannot_have_is_explained(run, tmp_path, caplog):
     with caplog.at_level(logging.WARNING):
         export(run, tmp_path, convention="aerocom")
     assert "od550aer" in caplog.text and "aerocomp run --input" in caplog.text
+    assert "loadss" not in caplog.text
     for store, target, options, message in (
         (run, tmp_path / "one.nc", {}, "name a folder"),
         (run / "l3-seasonal.zarr", tmp_path, {}, "days, months or years"),

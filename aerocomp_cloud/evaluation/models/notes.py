@@ -1,24 +1,22 @@
 """What the reader of a comparison must know to judge it."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import xarray as xr
 
 from aerocomp_cloud.cubes.view import View
-from aerocomp_cloud.evaluation.models.ours import HOW_TO_MAKE, Ours
+from aerocomp_cloud.evaluation.models.ours import HOW_TO_MAKE, Request
+from aerocomp_cloud.evaluation.models.pairs import CubePairs, PixelPairs
 from aerocomp_cloud.readers.gridded.axes import leaf
-from aerocomp_cloud.readers.gridded.fields import Field, Grids, some_of
+from aerocomp_cloud.readers.gridded.fields import some_of
 from aerocomp_cloud.readers.gridded.files import Source
 from aerocomp_cloud.readers.gridded.presets import formulas
 from aerocomp_cloud.store.commit.metadata import read_attrs
 from aerocomp_cloud.store.objects.folder import Folder
 from aerocomp_cloud.store.tables.l3 import cube_name
 
-# Our components are optical classes, so a model's species match them only so far.
-SALTS = ("mass_sulfate", "mass_sea_salt")
-SPECIES = ("mass_dust", "mass_organic", *SALTS)
 _INTERPOLATED = "is interpolated between our bands"
 # By our variables.
 _CAVEATS = {
@@ -37,25 +35,24 @@ _CAVEATS = {
 _NO_DATA_MAP = re.compile(r"(?i).*(bnds|bounds)|(valid_)?time|l(at|on)(g?itude)?")
 
 
-def quantity_notes(
-    offered: Iterable[str], ours: Mapping[str, Ours], compared: Collection[str], against_a_run: bool
-) -> Iterator[str]:
-    if lacking := [name for name in offered if name not in ours]:
+def quantity_notes(request: Request, matched: CubePairs | PixelPairs, compared: list[str]) -> Iterator[str]:
+    if lacking := [name for name in matched.model if name not in matched.ours]:
         yield f"the run lacks {', '.join(lacking)}. {HOW_TO_MAKE}"
-    for name, one in ours.items():
+    for name, one in matched.ours.items():
         if name not in compared:
             yield f"{name} has no values where and when we observed"
-        elif not against_a_run and str(one.formula) in _CAVEATS:
+        elif not request.against_a_run and str(one.formula) in _CAVEATS:
             yield f"{name}: ours {_CAVEATS[str(one.formula)]}"
-    if without := [name for name in compared if not ours[name].errors]:
+    if without := [name for name in compared if not matched.ours[name].errors]:
         which = "any quantity" if len(without) == len(compared) else some_of(without, 6)
         yield f"the run has no error of the mean for {which}, so no such bias is judged. {HOW_TO_MAKE}"
-
-
-def unused_notes(grids: Grids, model: Mapping[str, Field]) -> Iterator[str]:
-    used = tuple(leaf(name).lower() for field in model.values() for name in field.formula.names)
-    maps = (name for name in grids.variable_names() if not _NO_DATA_MAP.fullmatch(name))
-    if unused := [name for name in maps if not name.lower().endswith(used)]:
+    if request.against_a_run:
+        return
+    if matched.sampling != "pixels":
+        yield "the model's means include days that we did not observe, which our error does not allow for"
+    used = tuple(leaf(name).lower() for field in matched.model.values() for name in field.formula.names)
+    maps = (name for name in request.model.variable_names() if not _NO_DATA_MAP.fullmatch(name))
+    if not request.quantities and (unused := [name for name in maps if not name.lower().endswith(used)]):
         yield f"not compared: {some_of(unused, 8)}; --variable QUANTITY=NAME maps one to a quantity"
 
 

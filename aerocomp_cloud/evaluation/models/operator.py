@@ -1,7 +1,6 @@
 """The observation operator: a model's masses as our retrieval would have seen them."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 from aerocomp_cloud.common.arrays import Float64
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.files import Location
-from aerocomp_cloud.evaluation.models.ours import HOW_TO_MAKE
+from aerocomp_cloud.evaluation.models.ours import HOW_TO_MAKE, Request
 from aerocomp_cloud.evaluation.pixels import beside, needed_of, open_pixels
 from aerocomp_cloud.inversion.products.averaging import KERNEL, PULL, SPECIES, apply_kernel
 from aerocomp_cloud.readers.gridded.fields import Field, Grids
@@ -19,14 +18,13 @@ from aerocomp_cloud.readers.gridded.files import Source
 from aerocomp_cloud.readers.gridded.masses import (
     MODEL_MASSES,
     NITRATE,
-    log_notes,
     mass_fields,
     masses_by_pixel,
     our_species,
 )
-from aerocomp_cloud.readers.gridded.sampling import Sampler, places_of
-from aerocomp_cloud.store.tables.l2 import L2
+from aerocomp_cloud.readers.gridded.sampling import Sampler
 
+KERNEL_INPUTS = (KERNEL, PULL, *SPECIES)
 _OURS = {"mass_sulfate": "mass_fnas"}
 
 
@@ -76,66 +74,48 @@ def as_retrieved(
             true = masses_by_pixel(model, len(kernel), "model")
         else:
             with Grids(model) as grids:
-                sampler = Sampler(mass_fields(grids, variables))
-                true = our_species(sampler.somewhere(places_of(pixels, "results")))
-            log_notes(grids)
+                true = our_species(Sampler(mass_fields(grids, variables)).at_results(pixels))
+            grids.log_notes()
         retrieved = np.column_stack(needed_of(pixels, names))
         seen = apply_kernel(retrieved, kernel, pull, np.column_stack([true[name] for name in names]))
         columns = {name: (seen[:, at], dict(pixels[name].attrs)) for at, name in enumerate(names)}
         return beside(pixels, columns, "A model's masses, as they would have been retrieved")
 
 
-@dataclass(frozen=True)
-class Operator:
-    """For a comparison. Where the model lacks a species, the retrieved mass stands for it."""
-
-    species: Sequence[str]
-    model: Sampler
-
-    @property
-    def inputs(self) -> list[str]:
-        return [KERNEL, PULL, *self.species]
-
-    def changes(self, pixels: Mapping[str, NDArray[Any]]) -> dict[str, Float64]:
-        """What the kernels add to each of the model's masses."""
-        given = self.model.at(pixels)
-        true = our_species(given)
-        retrieved = np.column_stack([pixels[name] for name in self.species]).astype(np.float64)
-        known = np.column_stack([true.get(name, pixels[name]) for name in self.species])
-        seen = apply_kernel(
-            retrieved, pixels[KERNEL], pixels[PULL], np.where(np.isnan(known), retrieved, known)
-        )
-        by_name = dict(zip(self.species, seen.T, strict=True))
-        return {
-            name: np.nan_to_num(by_name[own] - values)
-            for name, values in given.items()
-            if (own := _OURS.get(name, name)) in by_name
-        }
-
-
-def find_operator(
-    l2: L2, grids: Grids, compared: Mapping[str, Field], variables: Mapping[str, str]
-) -> Operator | None:
-    """None if no mass is compared or the run has no kernels. The grids' notes say which it is."""
-    species = [name for name in SPECIES if name in l2.variables]
-    if not (
-        affected := [name for name in compared if name in MODEL_MASSES and _OURS.get(name, name) in species]
-    ):
+def kernel_sampler(request: Request, ours: Collection[str], compared: Mapping[str, Field]) -> Sampler | None:
+    """Of all the model's masses, if a comparison puts any through the kernels. Its notes say which."""
+    grids, species = request.model, [name for name in SPECIES if name in ours]
+    masses = (name for name in compared if name in MODEL_MASSES and _OURS.get(name, name) in species)
+    affected = ", ".join(masses)
+    if not request.kernels or request.against_a_run or not affected:
         return None
-    if KERNEL not in l2.variables:
+    if KERNEL not in ours:
         grids.note(f"the run has no averaging kernels, so its masses include their prior. {HOW_TO_MAKE}")
         return None
-    fields = {name: compared[name] for name in MODEL_MASSES if name in compared}
-    for name in (name for name in MODEL_MASSES if name not in fields):
+    fields = {}
+    for name in MODEL_MASSES:
         try:
-            fields |= grids.fields([name], {name: variables[name]} if name in variables else {})
+            if field := compared.get(name) or grids.find(name, request.variables.get(name)):
+                fields[name] = field
         except InputError as error:
-            if name in variables:
+            if name in request.variables:
                 raise
             grids.note(f"{name} is left out of the averaging kernels: {error}")
-    grids.note(
-        f"the model's {', '.join(affected)} went through our averaging kernels; --no-kernels omits that"
-    )
+    grids.note(f"the model's {affected} went through our averaging kernels; --no-kernels omits that")
     if lacking := [name for name in MODEL_MASSES if name not in (*fields, NITRATE)]:
         grids.note(f"the kernels take our own values for the model's {', '.join(lacking)}")
-    return Operator(species, Sampler(fields))
+    return Sampler(fields)
+
+
+def kernel_changes(model: Sampler, pixels: Mapping[str, NDArray[Any]]) -> dict[str, Float64]:
+    """What the kernels add to each of the model's masses. Where it lacks one, ours stands for it."""
+    given, species = model.at(pixels), [name for name in SPECIES if name in pixels]
+    true = our_species(given)
+    retrieved = np.column_stack([pixels[name] for name in species]).astype(np.float64)
+    known = np.column_stack([true.get(name, pixels[name]) for name in species])
+    seen = apply_kernel(retrieved, pixels[KERNEL], pixels[PULL], np.where(np.isnan(known), retrieved, known))
+    return {
+        name: np.nan_to_num(seen[:, species.index(own)] - values)
+        for name, values in given.items()
+        if (own := _OURS.get(name, name)) in species
+    }

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
@@ -12,8 +13,8 @@ from aerocomp_cloud.evaluation.models.pairs import Pairs
 from aerocomp_cloud.geo.graticule import Cells
 from aerocomp_cloud.geo.periods import SEASONS, period_bounds, period_number
 from aerocomp_cloud.geo.regions import Region
-from aerocomp_cloud.geo.regrid import overlap_weights, ratio
-from aerocomp_cloud.geo.season_maps import areas, seasonal_dataset
+from aerocomp_cloud.geo.regrid import areas, overlap_weights, ratio
+from aerocomp_cloud.geo.season_maps import seasonal_dataset
 from aerocomp_cloud.readers.gridded.calendars import SHORTEST_MONTH
 from aerocomp_cloud.readers.gridded.units import quantity
 
@@ -120,6 +121,46 @@ class Scores:
         return result
 
 
+def comparison_table(comparison: xr.Dataset, *, series: bool = False) -> pd.DataFrame:
+    """The scores of a comparison, one row for each quantity, region and season that has pairs.
+
+    Parameters
+    ----------
+    comparison
+        What `compare` returned, or its ``.nc`` file opened again.
+    series
+        A row for each ``period``, such as ``2008-02``, in place of each season.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The means, ``bias``, ``rmse`` and ``error`` are in the row's ``unit``. ``significant`` is ``yes`` if
+        the bias exceeds two errors, ``no`` if not, and ``unknown`` if the run has no errors.
+
+    Raises
+    ------
+    KeyError
+        If the Dataset is not a comparison.
+
+    Examples
+    --------
+    >>> model = 1.5 * xr.open_zarr("demo/l3-monthly.zarr")[["mass_bc"]].drop_attrs()
+    >>> comparison = ac.compare("demo", model, regions="global", sampling="cube")
+    >>> ac.comparison_table(comparison, series=True).loc[0, ["quantity", "period", "unit"]].tolist()
+    ['mass_bc', '2008-02', 'kg m-2']
+    """
+    prefix, along = ("series_", "period") if series else ("", "season")
+    table = comparison[[prefix + name for name in SCORES]].to_dataframe().reset_index()
+    table = table.rename(columns=lambda name: name.removeprefix(prefix))
+    if series:
+        first = table["time"].dt.strftime("%Y-%m")
+        last = (table["time_end"] - np.timedelta64(1, "s")).dt.strftime("%Y-%m")
+        table["period"] = first.where(first == last, first + "/" + last)
+    table["significant"] = table["significant"].map({0: "no", 1: "yes"}).fillna("unknown")
+    columns = ["quantity", "region", along, "unit", *SCORES]
+    return table.loc[table["count"] > 0, columns].reset_index(drop=True)
+
+
 def _series_period(start: np.datetime64, end: np.datetime64) -> _Period:
     """Days are gathered into months."""
     if end - start < SHORTEST_MONTH:
@@ -156,14 +197,5 @@ def _scores(moments: NDArray) -> list[NDArray]:
     correlation = ratio(covariance, np.sqrt(np.where(varies, spread_x * spread_y, 0))).clip(-1, 1)
     error = _error(systematic, variance, area)
     significant = np.where(np.isfinite(error), np.abs(y - x) > SIGNIFICANT_ERRORS * error, np.nan)
-    return [
-        count.astype(np.int32),
-        x,
-        y,
-        y - x,
-        ratio(y - x, x),
-        np.sqrt(squared),
-        correlation,
-        error,
-        significant,
-    ]
+    bias, rmse = y - x, np.sqrt(squared)
+    return [count.astype(np.int32), x, y, bias, ratio(bias, x), rmse, correlation, error, significant]

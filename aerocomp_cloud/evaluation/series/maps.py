@@ -54,12 +54,9 @@ def trend_map(
     >>> ac.trend_map("demo", variables="mass_bc").mass_bc_trend.attrs["units"]
     'kg m-2 year-1'
     """
-    record = Record.open(run, variables, period, years, coarse)
+    record = Record(run, variables, period, years, coarse)
     cube = record.cube
-    masks = [
-        one.mask(cube["lat"].values, cube["lon"].values)
-        for one in gather_regions([region] if isinstance(region, str) else region)
-    ]
+    masks = [one.mask(cube["lat"].values, cube["lon"].values) for one in gather_regions(region)]
     inside = np.any(masks, axis=0) if masks else np.ones(cube["cell_area"].shape, bool)
     if not inside.any():
         raise InputError(f"{redact(run)}: no cell has its centre in the region")
@@ -85,32 +82,23 @@ def trend_map(
     first, last = record.calendar.year[[0, -1]].astype(int)
     attrs = {"title": f"Trends of {cube.attrs['period']} means, {first} to {last}", "note": note}
     attrs |= {key: cube.attrs[key] for key in ("instrument", "simulated") if key in cube.attrs}
-    maps = xr.Dataset(
-        coords={axis: (axis, cube[axis].values, _unbounded(cube[axis])) for axis in _CELLS}, attrs=attrs
-    )
-    for name, fit in fits.items():
-        maps = maps.assign(_described(name, Trends(*fit), cube[record.fields[name][0]]))
+    maps = xr.Dataset(attrs=attrs)
+    for axis in _CELLS:
+        maps[axis] = axis, cube[axis].values, cube[axis].attrs.copy()
+        maps[axis].attrs.pop("bounds", None)
+    for name, (stored, _) in record.fields.items():
+        trend, what = Trends(*fits[name]), f"trend of {name}"
+        units = f"{cube[stored].attrs['units']} year-1".removeprefix("1 ")
+        found = np.where(np.isfinite(trend.slope), trend.is_significant, np.nan).astype(np.float32)
+        for suffix, values, words, unit in (
+            ("trend", trend.slope, what, units),
+            ("trend_error", trend.error, f"standard error of the {what}", units),
+            ("trend_significant", found, f"1 where the {what} exceeds twice its error", "1"),
+        ):
+            maps[f"{name}_{suffix}"] = _CELLS, values, {"long_name": words, "units": unit}
     told = {"long_name": "range of the yearly mean local time of the overpasses", "units": "h"}
     maps["local_time_drift"] = _CELLS, np.where(fitted, drift, np.nan), told
     if "simulated" in attrs:
         _log.warning("This run was made from SIMULATED data.")
     used = {axis: np.flatnonzero(inside.any(axis=1 - n)) for n, axis in enumerate(_CELLS)}
     return maps.isel({axis: slice(at[0], at[-1] + 1) for axis, at in used.items()})
-
-
-def _unbounded(axis: xr.DataArray) -> dict[str, str]:
-    return {key: one for key, one in axis.attrs.items() if key != "bounds"}
-
-
-def _described(name: str, trend: Trends, field: xr.DataArray) -> dict[str, xr.Variable]:
-    units, what = f"{field.attrs['units']} year-1".removeprefix("1 "), f"trend of {name}"
-    found = np.where(np.isfinite(trend.slope), trend.is_significant, np.nan).astype(np.float32)
-    maps = {
-        "trend": (trend.slope, what, units),
-        "trend_error": (trend.error, f"standard error of the {what}", units),
-        "trend_significant": (found, f"1 where the {what} exceeds twice its error", "1"),
-    }
-    return {
-        f"{name}_{suffix}": xr.Variable(_CELLS, values, {"long_name": words, "units": unit})
-        for suffix, (values, words, unit) in maps.items()
-    }

@@ -1,8 +1,6 @@
 """What a series and a map of trends share: the periods, the variables and the drift in local time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -15,6 +13,8 @@ from aerocomp_cloud.evaluation.series.trends import LEAST_YEARS, Calendar, clima
 from aerocomp_cloud.geo.periods import period_bounds, period_number
 from aerocomp_cloud.store.tables.l3 import open_cube
 
+Years = tuple[int, int] | None
+
 PERIODS = ("monthly", "seasonal", "yearly", "daily")
 TOO_SHORT = (
     f"No trend is given: it needs over {LEAST_YEARS:g} years, with the same months or seasons in several."
@@ -25,24 +25,12 @@ _NOTABLE_HOURS = 0.5
 _DRIFT_BEGINS = {"PARASOL": 2010}
 
 
-@dataclass(frozen=True)
 class Record:
-    cube: xr.Dataset
-    fields: dict[str, tuple[str, int | None]]
-    """The stored variable and the band of each name."""
-    time: xr.DataArray
-    """The middles of all periods, also of those that the cube lacks."""
-    calendar: Calendar
+    """``fields`` has each name's stored variable and band, and ``time`` the middle of every period."""
 
-    @classmethod
-    def open(
-        cls,
-        run: Location,
-        variables: str | Sequence[str],
-        period: str,
-        years: Sequence[int] | None,
-        coarse: bool,
-    ) -> Self:
+    def __init__(
+        self, run: Location, variables: str | Sequence[str], period: str, years: Years, coarse: bool
+    ) -> None:
         cube = open_cube(run, period, coarse) if period in PERIODS else None
         if cube is None or (kind := cube.attrs["period"]) not in PERIODS:
             raise InputError(f"a series needs one of these periods: {', '.join(PERIODS)}")
@@ -54,12 +42,10 @@ class Record:
         kept = np.ones(len(step), bool) if years is None else (years[0] <= year) & (year < years[-1] + 1)
         if not kept.any():
             raise InputError(f"{redact(run)}: has only the years {int(year[0])} to {int(year[-1])}")
-        calendar = Calendar(step[kept], year[kept], period_number(middle[kept], "monthly-climatology"))
-        if kind == "yearly":
-            calendar.phase[:] = 0
-        names = [variables] if isinstance(variables, str) else variables
-        fields = fields_of(cube, names or [name for name in _USUAL if name in cube])
-        return cls(cube, fields, xr.DataArray(middle[kept].astype("M8[ns]"), dims="time"), calendar)
+        phase = period_number(middle[kept], "monthly-climatology") * (kind != "yearly")
+        self.cube, self.calendar = cube, Calendar(step[kept], year[kept], phase)
+        self.time = middle[kept].astype("M8[ns]")
+        self.fields = fields_of(cube, variables or [name for name in _USUAL if name in cube])
 
     def read(self, cells: xr.Dataset, name: str, band: int | None = None) -> Float64:
         """A variable of some of the cube's cells, with `time` last. NaN where the cube lacks it."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.files import Location, redact
@@ -18,9 +19,6 @@ from aerocomp_cloud.store.tables.l3 import find_cube, open_point
 
 _MEASURED = ["mean", "error", "sampling_error", "days", "coverage", "period_covered", "local_time"]
 _log = logging.getLogger(__name__)
-
-Place = tuple[str, str, pd.DataFrame]
-"""The name of a place and of a variable, and the `_MEASURED` columns by period."""
 
 
 def series(
@@ -76,11 +74,15 @@ def series(
     where = parse_point(point) if isinstance(point, str) else None if point is None else make_point(*point)
     if point is not None and where is None:
         raise InputError(f"point {point!r}: give LAT,LON in degrees, such as 14.6,-16.6")
-    record = Record.open(run, variables, period, years, coarse)
+    record = Record(run, variables, period, years, coarse)
     kind = record.cube.attrs["period"]
-    labels = [period_label(time, kind) for time in record.time.values]
-    with naming_damage(Folder(run)):
-        places = [*_at_point(find_cube(run, period, coarse), record, where, labels)] if where else []
+    labels = [period_label(time, kind) for time in record.time]
+    places = []
+    if where:
+        with naming_damage(Folder(run)):
+            cell = open_point(find_cube(run, period, coarse), *where)
+            centre = Point(float(cell["lat"]), float(cell["lon"]))
+            places = [(centre.name, name, rows.set_axis(labels)) for name, rows in _of_cell(record, cell)]
     if region:
         table = region_statistics(run, region, periods=kind, variables=list(record.fields), coarse=coarse)
         for (name, variable), rows in table.groupby(["region", "variable"], sort=False):
@@ -93,23 +95,17 @@ def series(
     return pd.concat([_analysed(record, *place) for place in places], ignore_index=True)
 
 
-def _at_point(store: Folder, record: Record, point: Point, labels: list[str]) -> Iterator[Place]:
-    cell = open_point(store, *point)
+def _of_cell(record: Record, cell: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each variable's `_MEASURED` columns."""
     shared = {name: record.read(cell, name) for name in ("days", "period_covered", "local_time")}
-    shared["coverage"], factor = (
-        record.read(cell, name) for name in ("observed_fraction", "sampling_factor")
-    )
+    shared["coverage"], factor = record.read(cell, "observed_fraction"), record.read(cell, "sampling_factor")
     for variable, (name, band) in record.fields.items():
-        is_stored = f"{name}_sampling_error" in cell
-        suffixes = {
-            "mean": "",
-            "error": "_error",
-            "sampling_error": "_sampling_error" if is_stored else "_std",
-        }
-        own = {column: record.read(cell, name + suffix, band) for column, suffix in suffixes.items()}
-        own["sampling_error"] *= 1 if is_stored else factor
-        centre = Point(float(cell["lat"]), float(cell["lon"]))
-        yield centre.name, variable, pd.DataFrame(shared | own, index=labels)[_MEASURED]
+        own = {"mean": record.read(cell, name, band), "error": record.read(cell, f"{name}_error", band)}
+        if f"{name}_sampling_error" in cell:
+            own["sampling_error"] = record.read(cell, f"{name}_sampling_error", band)
+        else:
+            own["sampling_error"] = record.read(cell, f"{name}_std", band) * factor
+        yield variable, pd.DataFrame(shared | own)[_MEASURED]
 
 
 def _analysed(record: Record, place: str, variable: str, rows: pd.DataFrame) -> pd.DataFrame:
@@ -118,7 +114,7 @@ def _analysed(record: Record, place: str, variable: str, rows: pd.DataFrame) -> 
     trend = fit_trends(values, record.calendar)
     is_fitted = np.isfinite(trend.slope[0])
     heading = {
-        "time": record.time.values,
+        "time": record.time,
         "period": rows.index,
         "place": place,
         "variable": variable,

@@ -63,10 +63,8 @@ def fit_trends(values: Float64, calendar: Calendar) -> Trends:
     # Jeffreys' prior for an autocorrelation is even in its arcsine, where the likelihood is 1 / sqrt(n) wide.
     # Noise is taken not to alternate in sign, which could only narrow the error.
     count = ceil(sqrt(max(values.shape[1], 100)))
-    memory, white = (
-        one.reshape(-1, 1)
-        for one in np.meshgrid(np.sin((np.arange(count) + 0.5) * pi / 2 / count), _WHITE_SHARES)
-    )
+    memories = np.sin((np.arange(count) + 0.5) * pi / 2 / count)
+    memory, white = (one.reshape(-1, 1) for one in np.meshgrid(memories, _WHITE_SHARES))
     batch = ceil(_VALUES_AT_ONCE / values.shape[1])
     for some in (rows[first : first + batch] for first in range(0, len(rows), batch)):
         # Taking the means out first only saves digits.
@@ -106,11 +104,6 @@ def _fits(
     diagonal += 1e-12 * diagonal + 1e-200
     root = np.linalg.cholesky(normal)
     pivots = np.einsum("...ii->...i", root)
-    likelihood = (
-        -log_determinant / 2 - np.log(pivots[..., :-1]).sum(axis=2) - freedom * np.log(pivots[..., -1])
-    )
-    return (
-        root[..., -1, -2] / pivots[..., -2],
-        (pivots[..., -1] / pivots[..., -2]) ** 2 / (freedom - 2),
-        likelihood,
-    )
+    of_slope, of_noise = pivots[..., -2], pivots[..., -1]
+    likelihood = -log_determinant / 2 - np.log(pivots[..., :-1]).sum(axis=2) - freedom * np.log(of_noise)
+    return root[..., -1, -2] / of_slope, (of_noise / of_slope) ** 2 / (freedom - 2), likelihood

@@ -6,35 +6,23 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aerocomp_cloud.common.arrays import Float64
+from aerocomp_cloud.readers.gridded.bands import interpolate
 
 STATISTICS = ("count", "slope", "intercept", "r", "rmse", "rmse_fit", "bias", "mae", "sd")
 _REACH = 1.05  # how far beyond its outermost band, as a ratio of wavelengths, a spectrum is extended
 
 
 def at_wavelength(values: NDArray[Any], bands_nm: ArrayLike, wavelength_nm: float) -> Float64:
-    """Each row of (record, band) at one wavelength, from the nearest measured band on either side.
-
-    Angstrom's power law joins them, or a straight line in ln wavelength where one is not positive.
-    """
-    order = np.argsort(bands_nm)
-    offsets = np.log(np.asarray(bands_nm, dtype=np.float64)[order] / wavelength_nm)
+    """Each row of (record, band) at one wavelength, from the nearest measured band on either side."""
     result = np.full(len(values), np.nan)
     if not values.size:
         return result
-    values = values[:, order].astype(np.float64)
     patterns, which = np.unique(~np.isnan(values), axis=0, return_inverse=True)
-    for number, pattern in enumerate(patterns):
-        rows, bands = which.ravel() == number, np.flatnonzero(pattern)
-        known = offsets[bands]
-        if (known == 0).any():
-            result[rows] = values[rows, bands[known == 0][0]]
-        elif len(bands) > 1 and known[0] < np.log(_REACH) and known[-1] > -np.log(_REACH):
-            above = int(np.clip(np.searchsorted(known, 0), 1, len(bands) - 1))
-            share = known[above - 1] / (known[above - 1] - known[above])
-            short, long = values[rows, bands[above - 1]], values[rows, bands[above]]
-            with np.errstate(divide="ignore", invalid="ignore"):
-                power = short * (long / short) ** share
-            result[rows] = np.where((short > 0) & (long > 0), power, short + share * (long - short))
+    for number, measured in enumerate(patterns):
+        rows, nm = which.ravel() == number, np.asarray(bands_nm, dtype=np.float64)[measured]
+        if wavelength_nm in nm or (len(nm) > 1 and nm.min() / _REACH < wavelength_nm < nm.max() * _REACH):
+            bands = values[np.ix_(rows, measured)].T.astype(np.float64)
+            result[rows] = interpolate(bands.__getitem__, nm, wavelength_nm)
     return result
 
 

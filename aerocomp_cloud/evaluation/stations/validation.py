@@ -41,6 +41,8 @@ _PAIR_COLUMNS = (
 )
 _SITES_EXPLAINED = 10
 
+_Pixels = dict[str, NDArray[Any]]
+
 
 @dataclass(frozen=True)
 class Validation:
@@ -123,42 +125,35 @@ def validate(
     unmatched = []
     for site, lat, lon, own in _sites(records):
         pixels = pixels_near(store, lat, lon, radius_km, _SPECTRAL)
-        good = (
-            pixels if include_flagged else {key: row[pixels["quality"] == 0] for key, row in pixels.items()}
-        )
+        good = {key: row[(pixels["quality"] == 0) | include_flagged] for key, row in pixels.items()}
         found = len(rows)
         for quantity, satellite, ground, inverted in _quantities(good, store, own, wavelengths):
             window = inversion_minutes if inverted else minutes
             for time, *pair in _collocate(good, satellite, own, ground, window):
                 rows.append((time, lat, lon, site, quantity, *pair))
         if len(rows) == found:
-            unmatched.append(f"{site}: {_why_not(pixels, good, own, (lat, lon), radius_km)}")
+            unmatched.append(f"{site}: {_why_not(pixels, good, own, lat, lon, radius_km)}")
     pairs = pd.DataFrame(rows, columns=_PAIR_COLUMNS).astype({"time": "datetime64[s]"})
     pairs.attrs = {key: store.attrs[key] for key in ("simulated",) if key in store.attrs}
     if pairs.empty:
         box = "longitudes {:.2f} to {:.2f} and latitudes {:.2f} to {:.2f}"
-        where = box.format(*np.take(store.bounds, [0, 2, 1, 3])) if len(store) else ""
-        notes.append(
-            f"Nothing collocates. The run holds {f'{where}, {_span(days)}' if where else 'no pixels'}."
-        )
+        held = f"{box.format(*np.take(store.bounds, [0, 2, 1, 3]))}, {_span(days)}" if len(store) else None
+        notes.append(f"Nothing collocates. The run holds {held or 'no pixels'}.")
     notes += [f"No pairs at {reason}" for reason in unmatched[:_SITES_EXPLAINED]]
     if len(unmatched) > _SITES_EXPLAINED:
         notes.append(f"No pairs at {len(unmatched) - _SITES_EXPLAINED} more sites.")
     return Validation(_statistics(pairs), pairs, notes)
 
 
-def pixels_near(
-    store: L2, lat: float, lon: float, radius_km: float, names: Sequence[str]
-) -> dict[str, NDArray[Any]]:
+def pixels_near(store: L2, lat: float, lon: float, radius_km: float, names: Sequence[str]) -> _Pixels:
     """Time, overpass, quality and those of the named variables that the store has, around a point."""
     names = ["overpass", *(name for name in ("quality", *names) if name in store.variables)]
     kept = []
     if np.isfinite(lat + lon):
         reach = np.degrees(radius_km / EARTH_RADIUS_KM) * 1.01
         across = reach / np.cos(np.radians(min(abs(lat) + reach, 90)))
-        west, east = (
-            ((lon + side * across + 180) % 360 - 180 for side in (-1, 1)) if across < 180 else (-180, 180)
-        )
+        sides = ((lon + side * across + 180) % 360 - 180 for side in (-1, 1))
+        west, east = sides if across < 180 else (-180, 180)
         for batch in store.batches(names, (west, max(lat - reach, -90), east, min(lat + reach, 90))):
             apart = np.linalg.norm(position_km(batch["lat"], batch["lon"]) - position_km(lat, lon), axis=1)
             kept.append({name: values[apart <= radius_km] for name, values in batch.items()})
@@ -193,7 +188,7 @@ def _sites(records: xr.Dataset) -> Iterator[tuple[str, float, float, xr.Dataset]
 
 
 def _quantities(
-    pixels: dict[str, NDArray[Any]], store: L2, records: xr.Dataset, wavelengths: Sequence[float]
+    pixels: _Pixels, store: L2, records: xr.Dataset, wavelengths: Sequence[float]
 ) -> Iterator[tuple[str, Float64, Float64, bool]]:
     """Each quantity's name, its values in the pixels and in the records, and whether a sky scan gave it."""
     absent = np.full(records.sizes["record"], np.nan)
@@ -230,28 +225,24 @@ def _quantities(
         yield f"ssa_{nm:g}", satellite("ssa", nm), thick_enough("ssa", ground("ssa", nm)), True
     for name in ("aod", "aod_fine", "aod_coarse"):
         sda = records[f"sda_{name}"].values if f"sda_{name}" in records else absent
-        if not np.isnan(sda).all() and not (
-            name == "aod" and 500 in wavelengths and "aod_measured" in records
-        ):
+        is_measured = name == "aod" and 500 in wavelengths and "aod_measured" in records
+        if not np.isnan(sda).all() and not is_measured:
             yield f"{name}_500", satellite(name, 500), sda, False
         elif name != "aod":
             yield f"{name}_500", satellite(name, 500), ground(name, 500), True
 
 
 def _collocate(
-    pixels: dict[str, NDArray[Any]], satellite: Float64, records: xr.Dataset, ground: Float64, minutes: float
+    pixels: _Pixels, satellite: Float64, records: xr.Dataset, ground: Float64, minutes: float
 ) -> Iterator[tuple[Any, ...]]:
     """Pairs from the finest averaging that gives any, so that no measurement counts twice."""
     known = np.isfinite(satellite)
     if not known.any():
         return
     seconds = pixels["time"][known].astype("datetime64[s]").astype(np.int64)
-    frame = pd.DataFrame(
-        {"value": satellite[known], "second": seconds, "overpass": pixels["overpass"][known]}
-    )
-    passes = frame.groupby("overpass").agg(
-        second=("second", "mean"), value=("value", "mean"), std=("value", "std"), pixels=("value", "size")
-    )
+    frame = pd.DataFrame({"value": satellite[known], "second": seconds, "pixels": 1})
+    statistics = {"value": ("value", "mean"), "std": ("value", "std"), "pixels": ("pixels", "sum")}
+    passes = frame.groupby(pixels["overpass"][known]).agg(second=("second", "mean"), **statistics)
     for averaging in ("none", *_CALENDAR):
         usable = np.isfinite(ground) & (records["averaging"].values == averaging)
         times, values = records["time"].values[usable], ground[usable]
@@ -259,22 +250,13 @@ def _collocate(
         if averaging in _CALENDAR:
             unit, window = _CALENDAR[averaging], 0
             period = passes["second"].to_numpy(np.int64).astype("datetime64[s]").astype(unit).astype(np.int64)
-            means = passes.groupby(period).agg(
-                value=("value", "mean"), std=("value", "std"), pixels=("pixels", "sum")
-            )
+            means = passes.groupby(period).agg(**statistics)
         at, ticks = np.rint(means.index.to_numpy()).astype(np.int64), times.astype(unit).astype(np.int64)
         starts, ends = np.searchsorted(ticks, at - window), np.searchsorted(ticks, at + window, side="right")
         for time, start, end, mean in zip(at.astype(unit), starts, ends, means.itertuples(), strict=True):
             if end > start:
-                yield (
-                    time,
-                    values[start:end].mean(),
-                    mean.value,
-                    mean.std,
-                    end - start,
-                    mean.pixels,
-                    averaging,
-                )
+                reference = values[start:end].mean()
+                yield time, reference, mean.value, mean.std, end - start, mean.pixels, averaging
         if (ends > starts).any():
             return
 
@@ -290,22 +272,17 @@ def _statistics(pairs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _span(times: NDArray[np.datetime64]) -> str:
-    return " to ".join(
-        dict.fromkeys(str(time.astype("datetime64[D]")) for time in (times.min(), times.max()))
-    )
+    first, last = times.min().astype("datetime64[D]"), times.max().astype("datetime64[D]")
+    return str(first) if first == last else f"{first} to {last}"
 
 
 def _why_not(
-    pixels: dict[str, Any],
-    good: dict[str, Any],
-    records: xr.Dataset,
-    place: tuple[float, float],
-    radius_km: float,
+    pixels: _Pixels, good: _Pixels, records: xr.Dataset, lat: float, lon: float, radius_km: float
 ) -> str:
-    if np.isnan(place).any():
+    if np.isnan(lat + lon):
         return "its files give no position."
     if not len(pixels["time"]):
-        return f"no pixel lies within {radius_km:g} km of latitude {place[0]:.2f}, longitude {place[1]:.2f}."
+        return f"no pixel lies within {radius_km:g} km of latitude {lat:.2f}, longitude {lon:.2f}."
     if not len(good["time"]):
         return f"all {len(pixels['time'])} pixels near it are flagged; --include-flagged would use them."
     return (

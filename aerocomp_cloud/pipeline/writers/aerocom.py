@@ -2,62 +2,49 @@
 
 import logging
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from aerocomp_cloud.common.errors import InputError
-from aerocomp_cloud.common.files import Location, redact
+from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.evaluation.models.ours import HOW_TO_MAKE
 from aerocomp_cloud.geo.crs import with_crs
 from aerocomp_cloud.geo.periods import period_bounds, period_number
 from aerocomp_cloud.inversion.settings import suggest
 from aerocomp_cloud.pipeline.writers.netcdf import new_file, put_map
+from aerocomp_cloud.readers.gridded.formula import Formula
 from aerocomp_cloud.store.objects.folder import patiently
 from aerocomp_cloud.store.tables.l3 import stretches
 
 _PERIODS = ("daily", "monthly", "yearly")
 _TIME_UNITS = "days since 1970-01-01"
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "cell_methods", "comment")
-
-_log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class _Source:
-    """The cube's variables behind one of AeroCom's. A derived one has a long name of its own."""
-
-    names: tuple[str, ...]
-    combine: Callable[..., NDArray] = lambda values: values
-    long_name: str | None = None
-
-
-# Not loadso4 and loadss: our soluble components hold more than sulfate and sea salt.
+_DEPTHS = ("od550aer", "od440aer", "od870aer", "abs550aer", "od550lt1aer", "od550dust", "od550ss")
+# Not loadso4: our fine soluble matter holds more than sulfate.
+_LOADS = {"mass_bc": "loadbc", "mass_dust": "loaddust", "mass_organic": "loadoa", "mass_sea_salt": "loadss"}
+# The cube's variables behind each of AeroCom's. A derived one has its long name as its text.
 _SOURCES = {
-    **{
-        name: _Source((name,))
-        for name in ("od550aer", "od440aer", "od870aer", "abs550aer", "od550lt1aer", "od550dust")
-    },
-    "od550gt1aer": _Source(
+    **{name: Formula((name,)) for name in _DEPTHS},
+    "od550gt1aer": Formula(
         ("od550aer", "od550lt1aer"), np.subtract, "optical depth at 550 nm of particles over 1 um across"
     ),
-    "ang4487aer": _Source(
+    "ang4487aer": Formula(
         ("od440aer", "od870aer"),
         lambda short, long: np.log(short / long) / np.log(870 / 440),
         "Angstrom exponent of the mean optical depths at 440 and 870 nm",
     ),
-    "ssa550aer": _Source(
+    "ssa550aer": Formula(
         ("abs550aer", "od550aer"),
         lambda absorbed, total: 1 - absorbed / total,
         "single-scattering albedo of the mean optical depths at 550 nm",
     ),
-    "loadbc": _Source(("mass_bc",)),
-    "loaddust": _Source(("mass_dust",)),
-    "loadoa": _Source(("mass_organic",)),
+    **{name: Formula((ours,)) for ours, name in _LOADS.items()},
 }
+
+_log = logging.getLogger(__name__)
 
 
 def write_aerocom(cube: xr.Dataset, store: str, folder: Location, variables: Sequence[str]) -> None:
@@ -82,38 +69,32 @@ def write_aerocom(cube: xr.Dataset, store: str, folder: Location, variables: Seq
     for year in years:
         steps = np.arange(*period_number(np.array([year, year + np.timedelta64(1, "Y")]), period))
         frame = _frame(cube, period_bounds(steps, period))
+        part = cube.isel(time=np.isin(numbers, steps))
         for name in names:
-            source = _SOURCES[name]
-            attrs = {
-                key: value for key, value in cube[source.names[0]].attrs.items() if key in _KEPT_ATTRIBUTES
-            }
-            if source.long_name:
-                attrs = {"units": "1", "long_name": source.long_name}
-            empty = np.broadcast_to(np.float32(np.nan), (len(steps), cube.sizes["lat"], cube.sizes["lon"]))
-            layout = with_crs(frame.assign({name: (("time", "lat", "lon"), empty, attrs)}))
             file = f"{str(folder).rstrip('/')}/aerocom3_{product}_{name}_Column_{year}_{period}.nc"
-            with new_file(layout, file, "time", cut=True) as target:
-                for axis in layout.variables.keys() - {name}:
-                    target[axis][...] = layout[axis].values
-                part = cube.isel(time=np.isin(numbers, steps))
-                places = numbers[np.isin(numbers, steps)] - steps[0]
-                for times in stretches(part[source.names[0]], empty[0].size):
-                    with np.errstate(divide="ignore", invalid="ignore"):
-                        maps = source.combine(*(patiently(part[n][times].to_numpy) for n in source.names))
-                    for place, values in zip(places[times], maps, strict=True):
-                        put_map(target[name], (place,), values)
+            _write_year(part, numbers[np.isin(numbers, steps)] - steps[0], frame, name, file)
 
 
-def check_folder(folder: Location) -> str:
-    """Its suffix, which is empty."""
-    if re.search(r"\.(nc|csv|zarr)/*$", redact(folder), re.IGNORECASE):
-        raise InputError(f"{redact(folder)}: AeroCom has a file for each variable and year, so name a folder")
-    return ""
+def _write_year(cube: xr.Dataset, places: NDArray, frame: xr.Dataset, name: str, file: str) -> None:
+    """``places`` says where in the ``frame`` of the whole year each of the cube's periods goes."""
+    source, dims = _SOURCES[name], ("time", "lat", "lon")
+    kept = {key: value for key, value in cube[source.names[0]].attrs.items() if key in _KEPT_ATTRIBUTES}
+    attrs = {"units": "1", "long_name": source.text} if source.text else kept
+    empty = np.broadcast_to(np.float32(np.nan), [frame.sizes[dim] for dim in dims])
+    layout = with_crs(frame.assign({name: (dims, empty, attrs)}))
+    with new_file(layout, file, "time", cut=True) as target, np.errstate(divide="ignore", invalid="ignore"):
+        for axis in layout.variables.keys() - {name}:
+            target[axis][...] = layout[axis].values
+        for times in stretches(cube[source.names[0]], empty[0].size):
+            maps = source.combine(*(patiently(cube[one][times].to_numpy) for one in source.names))
+            for place, values in zip(places[times], maps, strict=True):
+                put_map(target[name], (place,), values)
 
 
 def _chosen(cube: xr.Dataset, store: str, variables: Sequence[str]) -> list[str]:
-    ours = {source.names[0]: name for name, source in _SOURCES.items() if len(source.names) == 1}
-    names = list(dict.fromkeys(ours.get(name, name) for name in variables or _SOURCES))
+    # Not every set of components has sea salt, so its absence draws no warning.
+    usual = [name for name in _SOURCES if "od550ss" in cube or name not in ("od550ss", "loadss")]
+    names = list(dict.fromkeys(_LOADS.get(name, name) for name in variables or usual))
     for name in names:
         if name not in _SOURCES:
             hint = suggest(name, list(_SOURCES)) or f"; there are {', '.join(_SOURCES)}"

@@ -1,7 +1,6 @@
 """Observations in the formats of two assimilation systems: JEDI's IODA and DART's text ``obs_seq``."""
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,60 +10,46 @@ from aerocomp_cloud import __version__
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.evaluation.models.ours import HOW_TO_MAKE, WAVELENGTH
-from aerocomp_cloud.geo.extent import Box, Span
-from aerocomp_cloud.geo.graticule import Cells
-from aerocomp_cloud.pipeline.writers.observations import Observable, observations
+from aerocomp_cloud.pipeline.writers.observations import Observable
 from aerocomp_cloud.store.output import replacing
 from aerocomp_cloud.store.tables.l2 import L2
 
 _DEPTH, _ABSORPTION = "aerosolOpticalDepth", "absorptionAerosolOpticalDepth"
 _IODA = {"od550aer": _DEPTH, "abs550aer": _ABSORPTION, "aod": _DEPTH, "aaod": _ABSORPTION}
-# The types of DART's obs_def_AOD_mod.f90. The four species add up to the total: the fine components also
-# hold the finest dust and sea salt, which the corrections take out again.
+# The fine components also hold the finest dust and sea salt, which the corrections take out again.
+_SMOKE = Observable(
+    ("od550_bc", "od550_brc", "od550_fnai"), None, ("od550_cnai", "od550_cai"), ("od550dust",)
+)
+_SULFATE = Observable(("od550_fnas", "od550_fawc"), None, ("od550_cnas", "od550_cawc"), ("od550ss",))
+# The types of DART's obs_def_AOD_mod.f90. The four species add up to the total.
 _DART = {
     "od550aer": ("NAVDAS_TOTAL", Observable(("od550aer",))),
     "od550dust": ("NAVDAS_DUST", Observable(("od550dust",))),
     "od550ss": ("NAVDAS_SEASALT", Observable(("od550ss",))),
-    "smoke": (
-        "NAVDAS_SMOKE",
-        Observable(
-            ("od550_bc", "od550_brc", "od550_fnai"), None, ("od550_cnai", "od550_cai"), ("od550dust",)
-        ),
-    ),
-    "sulfate": (
-        "NAVDAS_SULFATE",
-        Observable(("od550_fnas", "od550_fawc"), None, ("od550_cnas", "od550_cawc"), ("od550ss",)),
-    ),
+    "smoke": ("NAVDAS_SMOKE", _SMOKE),
+    "sulfate": ("NAVDAS_SULFATE", _SULFATE),
 }
 _DART_EPOCH_DAYS = 134_774  # from 1601 to 1970
 _NO_VERTICAL, _MISSING = -2, -888888.0
 
+Observe = Callable[[Mapping[str, Observable]], pd.DataFrame]
+"""Gives the `observations` of a selection."""
 
-def write_ioda(
-    l2: L2, file: Location, box: Box | None, span: Span, names: Sequence[str], cells: Cells | None
-) -> None:
+
+def write_ioda(l2: L2, file: Location, names: Sequence[str], observe: Observe) -> None:
     """Optical depth and absorption at 550 nm and at the instrument's bands."""
-    channels: dict[tuple[str, float], Observable] = {}
-    for name in _chosen(l2, {name: Observable((name,)) for name in _IODA}, names):
-        bands = (
-            enumerate(l2.labels["wavelength"].tolist()) if l2.variables[name].dims else [(None, WAVELENGTH)]
-        )
-        channels |= {(_IODA[name], nm): Observable((name,), band) for band, nm in bands}
-    table = observations(
-        l2, {f"{kind} {nm:g}": one for (kind, nm), one in channels.items()}, box, span, cells
-    )
-    kinds, wavelengths = (sorted(set(part)) for part in zip(*channels, strict=True))
-    attrs = {key: l2.attrs[key] for key in ("simulated", "instrument") if l2.attrs.get(key)}
-    with replacing(file) as draft:
-        _ioda_file(draft, table, list(map(str, kinds)), np.array(wavelengths, float), attrs)
-
-
-def _ioda_file(
-    path: Path, table: pd.DataFrame, kinds: Sequence[str], nm: np.ndarray, attrs: dict[str, str]
-) -> None:
     import netCDF4
 
-    with netCDF4.Dataset(path, "w") as root:
+    wanted, kinds, wavelengths = {}, set(), set()
+    for name in _chosen(l2, {name: Observable((name,)) for name in _IODA}, names):
+        spectral = enumerate(l2.labels["wavelength"].tolist())
+        for band, wavelength in spectral if l2.variables[name].dims else [(None, WAVELENGTH)]:
+            wanted[f"{_IODA[name]} {wavelength:g}"] = Observable((name,), band)
+            kinds.add(_IODA[name])
+            wavelengths.add(wavelength)
+    table, nm = observe(wanted), np.array(sorted(wavelengths), float)
+    attrs = {key: l2.attrs[key] for key in ("simulated", "instrument") if l2.attrs.get(key)}
+    with replacing(file) as draft, netCDF4.Dataset(draft, "w") as root:
 
         def put(name: str, dtype: str, dims: tuple[str, ...], values: np.ndarray, units: str = "") -> None:
             fill = netCDF4.default_fillvals[dtype] if "/" in name else None
@@ -87,21 +72,18 @@ def _ioda_file(
         ):
             put(f"MetaData/{name}", dtype, (dim,), np.asarray(values), units)
         dims = ("Location", "Channel")
-        for kind in kinds:
+        for kind in sorted(kinds):
             for group, end in (("ObsValue", ""), ("ObsError", "_error")):
                 columns = table.reindex(columns=[f"{kind} {one:g}{end}" for one in nm]).to_numpy()
                 put(f"{group}/{kind}", "f4", dims, np.ma.masked_invalid(columns), "1")
-            put(
-                f"PreQC/{kind}", "i4", dims, np.ma.array(np.zeros(columns.shape, int), mask=np.isnan(columns))
-            )
+            flags = np.ma.array(np.zeros(columns.shape, int), mask=np.isnan(columns))
+            put(f"PreQC/{kind}", "i4", dims, flags)
 
 
-def write_dart(
-    l2: L2, file: Location, box: Box | None, span: Span, names: Sequence[str], cells: Cells | None
-) -> None:
+def write_dart(l2: L2, file: Location, names: Sequence[str], observe: Observe) -> None:
     """Optical depths at 550 nm. Places are in radians, and errors are variances."""
     wanted = dict(_DART[name] for name in _chosen(l2, {name: one for name, (_, one) in _DART.items()}, names))
-    table = observations(l2, wanted, box, span, cells)
+    table = observe(wanted)
     total, number = len(table) * len(wanted), 0
     flag = "Data QC of SIMULATED values" if l2.attrs.get("simulated") else "Data QC"  # It has no comments.
     with replacing(file) as draft, open(draft, "w", encoding="ascii", newline="\n") as out:
@@ -128,7 +110,6 @@ def _chosen(l2: L2, offered: Mapping[str, Observable], names: Sequence[str]) -> 
     lacking = {name: sorted(set(offered[name].inputs) - l2.variables.keys()) for name in names or offered}
     found = [name for name, absent in lacking.items() if not absent]
     if not found or (names and len(found) < len(lacking)):
-        raise InputError(
-            f"{l2.store}: lacks {', '.join(next(filter(None, lacking.values())))}. {HOW_TO_MAKE}"
-        )
+        absent = next(filter(None, lacking.values()))
+        raise InputError(f"{l2.store}: lacks {', '.join(absent)}. {HOW_TO_MAKE}")
     return found

@@ -46,14 +46,10 @@ def new_file(layout: xr.Dataset, file: Location, record: str, cut: bool) -> Iter
     import netCDF4
 
     stale = ("geospatial_", "time_coverage_") if cut else ()
-    attrs = {
-        k: v
-        for k, v in layout.attrs.items()
-        if not k.startswith((*stale, "pixel", "good_pixels", "coordinates", "details"))
-    }
-    attrs["history"] = "\n".join(
-        filter(None, [attrs.get("history"), f"exported by aerocomp-cloud {__version__}"])
-    )
+    dropped = (*stale, "pixel", "good_pixels", "coordinates", "details")
+    attrs = {key: value for key, value in layout.attrs.items() if not key.startswith(dropped)}
+    history = [attrs.get("history"), f"exported by aerocomp-cloud {__version__}"]
+    attrs["history"] = "\n".join(filter(None, history))
     with replacing(file) as draft, netCDF4.Dataset(draft, "w") as target:
         target.setncatts({key: _attribute(value) for key, value in attrs.items()})
         for dim, size in layout.sizes.items():
@@ -91,13 +87,9 @@ def _declare(target: Any, name: str, variable: xr.Variable, written: Container[A
     limits |= {"wavelength": 1} if "lat" in variable.dims else {}
     chunks = [min(size, limits.get(str(dim), size)) for dim, size in variable.sizes.items()]
     packing = {} if is_text or not chunks else {"compression": "zlib", "complevel": 1, "chunksizes": chunks}
-    stored = target.createVariable(
-        name,
-        str if is_text else variable.dtype.newbyteorder("="),
-        variable.dims,
-        fill_value=None if is_axis or is_text else fill,
-        **packing,
-    )
+    dtype = str if is_text else variable.dtype.newbyteorder("=")
+    fill = None if is_axis or is_text else fill
+    stored = target.createVariable(name, dtype, variable.dims, fill_value=fill, **packing)
     stored.set_auto_maskandscale(False)
     stored.set_var_chunk_cache(size=2**20)
     for key in ("flag_masks", "flag_values"):
@@ -113,9 +105,8 @@ def _copy(variable: xr.Variable, stored: Any) -> None:
         return
     steps, *others, rows, _ = variable.shape
     depth = variable.encoding.get("preferred_chunks", {}).get(variable.dims[0], 1)
-    for other, first, row in product(
-        np.ndindex(*others), range(0, steps, depth), range(0, rows, CELLS_PER_PIECE)
-    ):
+    firsts, bands = range(0, steps, depth), range(0, rows, CELLS_PER_PIECE)
+    for other, first, row in product(np.ndindex(*others), firsts, bands):
         place = (*other, slice(row, row + CELLS_PER_PIECE), slice(None))
         for step, values in enumerate(patiently(variable[first : first + depth, *place].to_numpy), first):
             put_map(stored, (step, *place), values)

@@ -12,7 +12,7 @@ from aerocomp_cloud.cubes.filters import FILTER_INPUTS, passes_filters, run_filt
 from aerocomp_cloud.geo.extent import Box, Span
 from aerocomp_cloud.geo.graticule import Cells
 from aerocomp_cloud.geo.grid import CELL_KM
-from aerocomp_cloud.geo.season_maps import areas
+from aerocomp_cloud.geo.regrid import areas
 from aerocomp_cloud.readers.gridded.axes import find_layout
 from aerocomp_cloud.readers.gridded.fields import Grids
 from aerocomp_cloud.readers.gridded.files import Source
@@ -120,12 +120,8 @@ def _super_observations(sums: pd.DataFrame, names: Sequence[str], cells: Cells) 
     count, cell = total["count"], total.index.get_level_values("cell").to_numpy()
     row, column = np.divmod(cell, cells.shape[1])
     unseen = np.maximum(1 - count * (1e3 * CELL_KM) ** 2 / areas(cells).ravel()[cell], 0)
-    found = {
-        "seconds": total["seconds"] // count,
-        "lat": cells.lat[row],
-        "lon": cells.lon[column],
-        "count": count,
-    }
+    seconds = total["seconds"] // count
+    found = {"seconds": seconds, "lat": cells.lat[row], "lon": cells.lon[column], "count": count}
     for name in names:
         found[name] = mean = total[name] / count
         sampling = np.maximum(total[f"{name}_square"] / count - mean**2, 0) * unseen / total["patches"]

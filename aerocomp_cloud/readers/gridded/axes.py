@@ -9,7 +9,7 @@ import xarray as xr
 from aerocomp_cloud.common.arrays import Float64, Int64
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.geo.graticule import Cells, order_latitudes, order_longitudes
-from aerocomp_cloud.readers.gridded.files import GridFile, attribute
+from aerocomp_cloud.readers.gridded.files import GridFile, attribute, described, units_of
 from aerocomp_cloud.readers.gridded.values import unpack
 
 MAX_CELLS = 200_000_000
@@ -39,12 +39,10 @@ def leaf(path: str) -> str:
 
 def find_layout(file: GridFile, path: str) -> GridAxes:
     variable = file.variables[path]
-    found = {axis: _find_axis(file, path, axis) for axis in _NAMES}
-    lat, lon = found["latitude"], found["longitude"]
+    lat, lon = _find_axis(file, path, "latitude"), _find_axis(file, path, "longitude")
     if lat is None or lon is None:
-        if _is_projected(file, path) or any(
-            _is_foreign(file.variables.get(str(d))) for d in variable.dims[-2:]
-        ):
+        coordinates = (file.variables[str(dim)] for dim in variable.dims[-2:] if dim in file.variables)
+        if _is_projected(file, path) or any(map(_is_foreign, coordinates)):
             raise InputError(
                 f"{file.name}: {path} is on a rotated or projected grid, not on a regular latitude-longitude "
                 "grid; regrid it first"
@@ -71,7 +69,7 @@ def find_layout(file: GridFile, path: str) -> GridAxes:
 def bounds_of(file: GridFile, path: str) -> xr.Variable | None:
     """The CF bounds of a coordinate, if the file has them."""
     coordinate = file.variables[path]
-    named = attribute({**coordinate.encoding, **coordinate.attrs}, "climatology", "bounds")
+    named = attribute(described(coordinate), "climatology", "bounds")
     for name in (f"{path.removesuffix(leaf(path))}{named}", f"{path}_bnds", f"{path}_bounds"):
         if (bounds := file.variables.get(name)) is not None:
             if set(coordinate.dims) < set(bounds.dims):
@@ -93,9 +91,8 @@ _Axis = tuple[str, Float64, Float64 | None]
 def _find_axis(file: GridFile, path: str, axis: str) -> _Axis | None:
     variable = file.variables[path]
     projected = _is_projected(file, path)
-    for name in sorted(
-        nearest_first(file, path), key=lambda name: _stated_axis(file.variables[name]) is None
-    ):
+    names = sorted(nearest_first(file, path), key=lambda name: _stated_axis(file.variables[name]) is None)
+    for name in names:
         candidate = file.variables[name]
         if candidate.ndim not in (1, 2) or not _is_axis(name, candidate, axis):
             continue
@@ -132,34 +129,28 @@ def _is_axis(name: str, variable: xr.Variable, axis: str) -> bool:
     return stated == axis if stated else leaf(name).lower() in _NAMES[axis]
 
 
-def _units(variable: xr.Variable) -> str:
-    return str(attribute(variable.attrs, "units")).strip().lower()
-
-
 def _stated_axis(variable: xr.Variable) -> str | None:
     if (standard := attribute(variable.attrs, "standard_name")) in tuple(_NAMES):
         return str(standard)
-    return _DIRECTIONS[match[1][0]][0] if (match := _DIRECTED.fullmatch(_units(variable))) else None
+    return _DIRECTIONS[match[1][0]][0] if (match := _DIRECTED.fullmatch(units_of(variable).lower())) else None
 
 
 def _degrees_per_unit(variable: xr.Variable) -> float:
     """Towards the north or the east."""
-    if match := _DIRECTED.fullmatch(_units(variable)):
+    if match := _DIRECTED.fullmatch(units_of(variable).lower()):
         return _DIRECTIONS[match[1][0]][1]
-    return 180 / np.pi if _units(variable) in ("rad", "radian", "radians") else 1.0
+    return 180 / np.pi if units_of(variable).lower() in ("rad", "radian", "radians") else 1.0
 
 
-def _is_foreign(coordinate: xr.Variable | None) -> bool:
+def _is_foreign(coordinate: xr.Variable) -> bool:
     """Whether it belongs to a rotated pole or a map projection."""
-    if coordinate is None:
-        return False
     names = str(attribute(coordinate.attrs, "standard_name", "long_name")).lower()
-    return bool(_NOT_GEOGRAPHIC.search(names)) or _units(coordinate) in _LENGTHS
+    return bool(_NOT_GEOGRAPHIC.search(names)) or units_of(coordinate).lower() in _LENGTHS
 
 
 def _is_projected(file: GridFile, path: str) -> bool:
     variable = file.variables[path]
-    named = str(attribute({**variable.encoding, **variable.attrs}, "grid_mapping")).partition(":")[0]
+    named = str(attribute(described(variable), "grid_mapping")).partition(":")[0]
     mapping = file.variables.get(f"{path.removesuffix(leaf(path))}{named}", file.variables.get(named))
     kind = None if mapping is None else attribute(mapping.attrs, "grid_mapping_name")
     return kind not in (None, "latitude_longitude")

@@ -1,39 +1,29 @@
 """Takes one wavelength from a quantity that is given at several."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 
-@dataclass(frozen=True)
-class Bands:
-    """The band at a wavelength or the two around it. Beyond the outer bands, the nearest is taken."""
+def reachable(target: float, nm: NDArray) -> float:
+    """The target, or the nearest band if that is as good or if the target lies beyond the outer bands."""
+    nearest = float(nm[np.argmin(np.abs(nm - target))])
+    return target if nm.min() < target < nm.max() and abs(nearest - target) >= 0.5 else nearest
 
-    indices: tuple[int, ...]
-    wavelength: float
-    """What results, in nm."""
-    share: float = 0.0
 
-    @classmethod
-    def at(cls, target: float, nm: NDArray) -> Self:
-        nearest = int(np.argmin(np.abs(nm - target)))
-        if abs(nm[nearest] - target) < 0.5:
-            return cls((nearest,), target)
-        if not nm.min() < target < nm.max():
-            return cls((nearest,), float(nm[nearest]))
-        order = np.argsort(nm)
-        above = int(np.searchsorted(nm[order], target))
-        short, long = int(order[above - 1]), int(order[above])
-        return cls((short, long), target, float(np.log(target / nm[short]) / np.log(nm[long] / nm[short])))
+def interpolate(read: Callable[[int], NDArray], nm: NDArray, target: float) -> NDArray:
+    """Ångström's power law through the bands beside the target, which alone are ``read``.
 
-    def blend(self, values: Sequence[NDArray]) -> NDArray:
-        """Ångström's power law between the bands, or a straight line where a value is not positive."""
-        if len(values) == 1:
-            return values[0]
-        short, long = values
-        with np.errstate(divide="ignore", invalid="ignore"):
-            power = short * (long / short) ** self.share
-        return np.where(np.minimum(short, long) > 0, power, short + self.share * (long - short))
+    Where a value is not positive it is a straight line in ln wavelength.
+    """
+    if target in nm:
+        return read(int(np.argmax(nm == target)))
+    order = np.argsort(nm)
+    above = np.searchsorted(nm[order], target).clip(1, len(nm) - 1)
+    first, second = order[above - 1 : above + 1].tolist()
+    share = float(np.log(target / nm[first]) / np.log(nm[second] / nm[first]))
+    short, long = read(first), read(second)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        power = short * (long / short) ** share
+    return np.where(np.minimum(short, long) > 0, power, short + share * (long - short))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Mask
 from aerocomp_cloud.common.dates import Times, parse_times
-from aerocomp_cloud.readers.gridded.files import attribute
+from aerocomp_cloud.readers.gridded.files import attribute, described, units_of
 from aerocomp_cloud.readers.gridded.values import unpack
 
 DAY = np.timedelta64(86400, "s")
@@ -41,15 +41,6 @@ class Dates:
     """Set if the file counts in months or years."""
 
 
-def described(variable: xr.Variable) -> dict[Any, Any]:
-    """Its attributes, with those that xarray's decoding has moved to the encoding."""
-    return {**variable.encoding, **variable.attrs}
-
-
-def units_of(variable: xr.Variable) -> str:
-    return str(attribute(described(variable), "units") or "").strip()
-
-
 def decode_dates(variable: xr.Variable, parent: xr.Variable | None = None) -> Dates:
     """Bounds take what they lack from their ``parent``. Raises ValueError for what is no date."""
     attrs = {**(described(parent) if parent is not None else {}), **described(variable)}
@@ -62,7 +53,8 @@ def decode_dates(variable: xr.Variable, parent: xr.Variable | None = None) -> Da
         values = parse_times(values.astype(str).tolist())
     if values.dtype.kind != "M" or np.isnat(values).any():
         raise ValueError("one is missing")
-    return Dates(_rounded(values), np.ones(len(values), dtype=bool))
+    nearest = (values + _MINUTE // 2).astype("datetime64[m]")
+    return Dates(nearest.astype("datetime64[s]"), np.ones(len(values), dtype=bool))
 
 
 def decode_bounds(bounds: xr.Variable, parent: xr.Variable) -> Times:
@@ -135,7 +127,3 @@ def _from_parts(year: NDArray, month: NDArray, day: NDArray, minutes: NDArray) -
     first = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     named, last = first + (day - 1) * DAY, first + ONE_MONTH - DAY
     return Dates(np.minimum(named, last) + minutes.astype(np.int64) * _MINUTE, named <= last)
-
-
-def _rounded(times: Times) -> Times:
-    return (times + _MINUTE // 2).astype("datetime64[m]").astype("datetime64[s]")

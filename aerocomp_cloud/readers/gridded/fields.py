@@ -1,9 +1,11 @@
 """Reads named quantities from regular grids, in our units and cell order, one map at a time."""
 
+import logging
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from copy import copy
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property, partial
@@ -94,7 +96,7 @@ def _calendar_months(start: np.datetime64, end: np.datetime64) -> set[int]:
     return {month % 12 for month in range(first, min(last + 1, first + 12))}
 
 
-class Grids:
+class Grids(ExitStack):
     """Open files, from which quantities are picked by name. Use it in a ``with`` block.
 
     ``notes`` collects what had to be assumed or left out, also while layers are read. ``stamps`` says
@@ -102,58 +104,49 @@ class Grids:
     """
 
     def __init__(self, sources: Source | Iterable[Source], stamps: Position | None = None) -> None:
+        super().__init__()
         if isinstance(sources, str | PathLike | xr.Dataset):
             sources = [sources]
         self.notes: list[str] = []
         self._stamps, self._cache = stamps, BlockCache()
         with ExitStack() as stack:
             self.files = open_sources(sources, stack, self.notes)
-            self._stack = stack.pop_all()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+            self.push(stack.pop_all())
 
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
 
-    def fields(
-        self,
-        names: Sequence[str],
-        variables: Mapping[str, str] | None = None,
-        files: Sequence[GridFile] | None = None,
-        wavelength: float | None = None,
-    ) -> dict[str, Field]:
-        """Those of the named quantities that the files hold. ``variables`` replaces the presets for some.
+    def log_notes(self) -> None:
+        for note in self.notes:
+            logging.getLogger(__name__).info("The model: %s.", note)
 
-        ``wavelength``, in nm, replaces the quantities' own.
-        """
-        variables, files = variables or {}, self.files if files is None else files
-        self.check_quantities(variables, names)
-        fields = {}
-        for name in names:
-            if name in variables:
-                formula = parse_formula(variables[name], lambda variable: bool(_find(files, variable)))
-                if formula.as_stored and not formula.units and quantity(name).units != "1":
-                    raise InputError(f"{name}={formula}: add the units of the result, as in {formula}:kg m-2")
-                fields[name] = self.field(name, formula, files, wavelength)
-            elif field := self._preset(name, files, wavelength):
-                fields[name] = field
-        return fields
+    def only(self, ours: bool) -> Self:
+        """Our own cubes among the files, or else the others. The notes are shared."""
+        part = copy(self)
+        part.files = [file for file in self.files if file.is_ours == ours]
+        return part
+
+    def fields(self, names: Sequence[str], variables: Mapping[str, str] | None = None) -> dict[str, Field]:
+        """Those of the named quantities that the files hold. ``variables`` replaces the presets for some."""
+        variables = variables or {}
+        check_quantities(variables, names)
+        return {name: field for name in names if (field := self.find(name, variables.get(name)))}
+
+    def find(self, name: str, text: str | None = None, wavelength: float | None = None) -> Field | None:
+        """A quantity by a user's formula, or else by the presets. ``wavelength``, in nm, replaces its own."""
+        if text is None:
+            return self._preset(name, wavelength)
+        formula = parse_formula(text, lambda variable: bool(self.places(variable)))
+        if formula.as_stored and not formula.units and quantity(name).units != "1":
+            raise InputError(f"{name}={formula}: add the units of the result, as in {formula}:kg m-2")
+        return self.field(name, formula, wavelength)
 
     def field(
-        self,
-        name: str,
-        formula: Formula,
-        files: Sequence[GridFile] | None = None,
-        wavelength: float | None = None,
-        wanted: Quantity | None = None,
+        self, name: str, formula: Formula, wavelength: float | None = None, wanted: Quantity | None = None
     ) -> Field:
         """A quantity by one formula. ``wanted`` describes one that is not among the known ones."""
-        places = [_find(self.files if files is None else files, variable) for variable in formula.names]
+        places = [self.places(variable) for variable in formula.names]
         if not all(places):
             absent = formula.names[places.index([])]
             close = get_close_matches(absent, self.variable_names(), n=1)
@@ -202,15 +195,18 @@ class Grids:
         layers = [Layer(*key, partial(read, key), parts[0][key].file) for key in shared]
         return Field(name, wanted.units, formula, layers, schedules[0].years)
 
-    @staticmethod
-    def check_quantities(given: Iterable[str], known: Sequence[str]) -> None:
-        for name in given:
-            if name not in known:
-                raise InputError(f"{name!r} is not a quantity that is read here; use {', '.join(known)}")
-
     def places(self, name: str) -> list[_Place]:
         """The files that hold a variable, in any letter case, and its path in each."""
-        return _find(self.files, name)
+        # Giovanni puts the product and its version in front of the name.
+        pattern = re.compile(rf"(.*/)?(\w+_\d+_)?{re.escape(name.strip('/'))}", re.IGNORECASE)
+        places = []
+        for file in self.files:
+            paths = [path for path, item in file.variables.items() if item.ndim and pattern.fullmatch(path)]
+            exact = [path for path in paths if path == name.strip("/")]
+            if len(exact or paths) > 1:
+                raise InputError(f"{file.name}: {name} could be {' or '.join(paths)}; choose with --variable")
+            places += [(file, path) for path in exact or paths]
+        return places
 
     def variable_names(self) -> list[str]:
         maps = (path for file in self.files for path, item in file.variables.items() if item.ndim > 1)
@@ -221,20 +217,18 @@ class Grids:
         files = some_of([file.name for file in self.files], 3) or "no files"
         return f"The maps in {files} are: {some_of(self.variable_names(), 12) or 'none'}"
 
-    def _preset(self, name: str, files: Sequence[GridFile], wavelength: float | None) -> Field | None:
+    def _preset(self, name: str, wavelength: float | None) -> Field | None:
         """By the first formula that works: a gas on levels gives way to its column in the same file."""
-        refusals, held = [], {leaf(path) for file in files for path in file.variables}
+        refusals, held = [], {leaf(path) for file in self.files for path in file.variables}
         candidates = formulas(name, wavelength)
         # Letter case counts only where it tells two models apart: AODDUST is CAM's, and AODDust GEOS-Chem's.
         exact = {one.lower() for formula in candidates for one in formula.names if one in held}
         for formula in candidates:
-            if all(one in held if one.lower() in exact else _find(files, one) for one in formula.names):
+            if all(one in held if one.lower() in exact else self.places(one) for one in formula.names):
                 try:
-                    if formula.void_with and (
-                        sign := next(filter(formula.void_with.match, sorted(held)), None)
-                    ):
-                        raise InputError(f"{formula} {formula.caveat}, and the files have {sign}")
-                    field = self.field(name, formula, files, wavelength)
+                    if formula.void_with and (signs := sorted(filter(formula.void_with.match, held))):
+                        raise InputError(f"{formula} {formula.caveat}, and the files have {signs[0]}")
+                    field = self.field(name, formula, wavelength)
                 except InputError as error:
                     refusals.append(error)
                 else:
@@ -248,6 +242,12 @@ class Grids:
     def _open(self, place: _Place, wanted: Quantity, formula: Formula, layered: bool) -> StoredVariable:
         with reading(place[0].name):
             return StoredVariable(*place, wanted, formula, layered, self.note, self._cache)
+
+
+def check_quantities(given: Iterable[str], known: Sequence[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(f"{name!r} is not a quantity that is read here; use {', '.join(known)}")
 
 
 def _layers(
@@ -292,16 +292,3 @@ def _in_our_units(values: Float64, wanted: Quantity, formula: Formula, file: str
 
 def some_of(names: list[str], limit: int) -> str:
     return ", ".join(names[:limit] + ["..."] * (len(names) > limit))
-
-
-def _find(files: Sequence[GridFile], name: str) -> list[_Place]:
-    """Where a variable is. Giovanni puts the product and its version in front of the name."""
-    pattern = re.compile(rf"(.*/)?(\w+_\d+_)?{re.escape(name.strip('/'))}", re.IGNORECASE)
-    places = []
-    for file in files:
-        paths = [path for path, item in file.variables.items() if item.ndim and pattern.fullmatch(path)]
-        exact = [path for path in paths if path == name.strip("/")]
-        if len(exact or paths) > 1:
-            raise InputError(f"{file.name}: {name} could be {' or '.join(paths)}; choose with --variable")
-        places += [(file, path) for path in exact or paths]
-    return places

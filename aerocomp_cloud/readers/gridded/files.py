@@ -54,6 +54,15 @@ def attribute(attrs: Mapping[Any, Any], *names: str) -> Any:
     return None
 
 
+def described(variable: xr.Variable) -> dict[Any, Any]:
+    """Its attributes, with those that xarray's decoding has moved to the encoding."""
+    return {**variable.encoding, **variable.attrs}
+
+
+def units_of(variable: xr.Variable) -> str:
+    return str(attribute(described(variable), "units") or "").strip()
+
+
 def open_sources(sources: Iterable[Source], stack: ExitStack, notes: list[str]) -> list[GridFile]:
     """The grids in Datasets, files, stores, runs, folders, globs and archives, until ``stack`` closes."""
     files, seen = [], set()
@@ -147,7 +156,7 @@ def _open_single(url: str, stack: ExitStack) -> GridFile | None:
     for group in groups.values():
         stack.callback(group.close)
     # The classic library would hand back zeros for the part that is missing.
-    if magic.startswith(_CLASSIC) and path.stat().st_size < _stored_bytes(groups["/"]):
+    if magic.startswith(_CLASSIC) and path.stat().st_size < groups["/"].nbytes:
         raise InputError(f"{name}: the file is cut short")
     return _flatten(name, groups)
 
@@ -158,10 +167,6 @@ def _starts_with(path: Path, magic: bytes) -> bool:
             return file.read(len(magic)) == magic
     except OSError:
         return False
-
-
-def _stored_bytes(dataset: xr.Dataset) -> int:
-    return sum(variable.nbytes for variable in dataset.variables.values())
 
 
 def _flatten(name: str, groups: Mapping[str, xr.Dataset]) -> GridFile:

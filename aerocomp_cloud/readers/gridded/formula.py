@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ MAX_CHARACTERS = 1000
 _OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
 _GRAMMAR = "names, numbers, + - * /, brackets and sum(...) over levels, with any odd name in quotes"
 
-_Term = Callable[[Sequence[NDArray]], NDArray]
+_Term = Callable[..., NDArray]
 
 
 def _total(*parts: NDArray) -> NDArray:
@@ -26,7 +26,7 @@ class Formula:
     """A quantity from one or more variables, which are summed unless ``combine`` says otherwise."""
 
     names: tuple[str, ...]
-    combine: Callable[..., NDArray] = _total
+    combine: _Term = _total
     text: str = ""
     read_as: str | None = None
     """The quantity that the variables are, if not the one that results."""
@@ -56,59 +56,50 @@ def parse_formula(text: str, exists: Callable[[str], bool] = lambda name: False)
     plain = tuple(name.strip() for name in expression.split("+"))
     if all(name.isidentifier() or exists(name) for name in plain):
         return Formula(plain, units=units or None)
-    parser = _Parser()
+    in_sums: dict[str, bool] = {}
     try:
-        term, degree = parser.term(ast.parse(expression, mode="eval").body, False)
-        if not parser.names:
+        term, degree = _term(ast.parse(expression, mode="eval").body, False, in_sums)
+        if not in_sums:
             raise ValueError("no variable")
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
         raise InputError(
             f"{expression!r} is neither a variable of the files nor made of {_GRAMMAR}"
         ) from None
     return Formula(
-        tuple(parser.names),
-        lambda *parts: term(parts),
+        tuple(in_sums),
+        term,
         expression,
         units=units or None,
         as_stored=degree != 1,
         scaled=True,
-        layered=frozenset(parser.layered),
+        layered=frozenset(name for name in in_sums if in_sums[name]),
     )
 
 
-class _Parser:
-    def __init__(self) -> None:
-        self.names: list[str] = []
-        self.layered: set[str] = set()
-        self._flat: set[str] = set()
+def _term(node: ast.expr, in_sum: bool, in_sums: dict[str, bool]) -> tuple[_Term, float]:
+    """A function of the variables' values, and its degree in them: 1 if linear, NaN if it has none.
 
-    def term(self, node: ast.expr, in_sum: bool) -> tuple[_Term, float]:
-        """A function of the variables' values, and its degree in them: 1 if linear, NaN if it has none."""
-        match node:
-            case ast.Name(id=name) | ast.Constant(value=str(name)):
-                (self.layered if in_sum else self._flat).add(name)
-                if self.layered & self._flat:
-                    raise ValueError("both inside and outside a sum")
-                if name not in self.names:
-                    self.names.append(name)
-                index = self.names.index(name)
-                return (lambda parts: parts[index]), 1
-            case ast.Constant(value=int(value) | float(value)) if np.isfinite(
-                number := np.array(float(value))
-            ):
-                return (lambda parts: number), 0
-            case ast.UnaryOp(op=ast.USub(), operand=operand):
-                inner, degree = self.term(operand, in_sum)
-                return (lambda parts: -inner(parts)), degree
-            case ast.Call(func=ast.Name(id="sum"), args=[operand], keywords=[]) if not in_sum:
-                inner, degree = self.term(operand, True)
-                return (lambda parts: _over_levels(inner(parts))), degree
-            case ast.BinOp(op=op) if type(op) in _OPERATORS:
-                (left, first), (right, second) = self.term(node.left, in_sum), self.term(node.right, in_sum)
-                degrees = {ast.Mult: first + second, ast.Div: first - second}
-                degree = degrees.get(type(op), first if first == second else np.nan)
-                return (lambda parts: _OPERATORS[type(op)](left(parts), right(parts))), degree
-        raise ValueError("not allowed")
+    ``in_sums`` collects the variables in the order of the arguments, each with whether it stands in a sum.
+    """
+    match node:
+        case ast.Name(id=name) | ast.Constant(value=str(name)) if in_sums.get(name, in_sum) == in_sum:
+            in_sums[name] = in_sum
+            index = list(in_sums).index(name)
+            return (lambda *parts: parts[index]), 1
+        case ast.Constant(value=int(value) | float(value)) if np.isfinite(number := np.array(float(value))):
+            return (lambda *parts: number), 0
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            inner, degree = _term(operand, in_sum, in_sums)
+            return (lambda *parts: -inner(*parts)), degree
+        case ast.Call(func=ast.Name(id="sum"), args=[operand], keywords=[]) if not in_sum:
+            inner, degree = _term(operand, True, in_sums)
+            return (lambda *parts: _over_levels(inner(*parts))), degree
+        case ast.BinOp(op=op) if type(op) in _OPERATORS:
+            (left, first), (right, second) = (_term(one, in_sum, in_sums) for one in (node.left, node.right))
+            degrees = {ast.Mult: first + second, ast.Div: first - second}
+            degree = degrees.get(type(op), first if first == second else np.nan)
+            return (lambda *parts: _OPERATORS[type(op)](left(*parts), right(*parts))), degree
+    raise ValueError("not allowed")
 
 
 def _over_levels(values: NDArray) -> NDArray:

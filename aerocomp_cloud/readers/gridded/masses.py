@@ -1,6 +1,5 @@
 """A model's dry column masses, under the names of our species."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -35,14 +34,9 @@ def masses_by_pixel(model: xr.Dataset, count: int, label: str) -> dict[str, Floa
         model = model.assign(mass_sulfate=model["mass_fnas"]).drop_vars(NITRATE, errors="ignore")
     if absent := [f"'{name}'" for name in MODEL_MASSES if name not in (*model.variables, NITRATE)]:
         raise InputError(f"{label}: lacks {', '.join(absent)}; give 0 for a species that is absent")
-    wanted, held = replace(MASS, valid=(-_ROUNDING, MASS.valid[1])), set(model.variables)
-    return our_species(
-        {
-            name: by_pixel(model[name], count, wanted, f"{label}: '{name}'")
-            for name in MODEL_MASSES
-            if name in held
-        }
-    )
+    wanted = replace(MASS, valid=(-_ROUNDING, MASS.valid[1]))
+    held = (name for name in MODEL_MASSES if name in model.variables)
+    return our_species({name: by_pixel(model[name], count, wanted, f"{label}: '{name}'") for name in held})
 
 
 def our_species(masses: Mapping[str, Float64]) -> dict[str, Float64]:
@@ -52,8 +46,3 @@ def our_species(masses: Mapping[str, Float64]) -> dict[str, Float64]:
     if "mass_sulfate" in found:
         found["mass_fnas"] = found.pop("mass_sulfate") + nitrate
     return found
-
-
-def log_notes(grids: Grids) -> None:
-    for note in grids.notes:
-        logging.getLogger(__name__).info("The model: %s.", note)

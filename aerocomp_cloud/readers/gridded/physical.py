@@ -14,7 +14,7 @@ from aerocomp_cloud.inversion.state.from_masses import assign_masses
 from aerocomp_cloud.inversion.state.space import StateSpace
 from aerocomp_cloud.readers.gridded.fields import Grids
 from aerocomp_cloud.readers.gridded.files import Source
-from aerocomp_cloud.readers.gridded.masses import log_notes, mass_fields, masses_by_pixel, our_species
+from aerocomp_cloud.readers.gridded.masses import mass_fields, masses_by_pixel, our_species
 from aerocomp_cloud.readers.gridded.sampling import Sampler, by_pixel
 from aerocomp_cloud.readers.gridded.units import Quantity
 from aerocomp_cloud.readers.gridded.weather import usual_formula
@@ -35,7 +35,9 @@ def state_of_dataset(space: StateSpace, given: xr.Dataset, pixels: Observations,
         raise InputError(f"{label}: lacks '{space.brightness}', the reflectance of the land")
     for name, one in space.parameters.items():
         if name in given and not name.startswith(("volume_", "share_")):
-            _assign(space, state, name, _elements(given[name], one, pixels, f"{label}: '{name}'"))
+            values = _elements(given[name], one, pixels, f"{label}: '{name}'")
+            # A gap keeps its prior, as the land's unknowns do at sea.
+            space.assign(state, name, np.where(np.isnan(values), space.values(state)[name], values))
     if passed := assign_masses(space, state, masses):
         raise InputError(f"{label}: {passed[0]}")
     return state
@@ -53,7 +55,7 @@ def take_model(
             else:
                 grids.note(f"there is no {name}, so the scene has the built-in one")
         found = Sampler(fields).at({"time": pixels.time, "lat": pixels.lat, "lon": pixels.lon})
-    log_notes(grids)
+    grids.log_notes()
     for name, field in fields.items():
         if (gaps := np.flatnonzero(np.isnan(found[name]))).size:
             raise InputError(
@@ -74,11 +76,6 @@ def _plain(space: StateSpace, count: int) -> Float64:
     if "coarse_lift" in space.places:
         space.assign(state, "coarse_lift", 0.0)
     return state
-
-
-def _assign(space: StateSpace, state: Float64, name: str, values: Float64) -> None:
-    """A gap keeps its prior, as the land's unknowns do at sea."""
-    space.assign(state, name, np.where(np.isnan(values), space.values(state)[name], values))
 
 
 def _elements(given: xr.DataArray, unknown: Parameter, pixels: Observations, label: str) -> Float64:

@@ -46,9 +46,7 @@ def _geos_chem_depth(others: str = "") -> list[str | Formula]:
 
 _GEOS_CHEM_OTHERS = " + ".join(f"AODHyg550nm_{name}" for name in ("SO4", "BCPI", "OCPI", "SALA", "SALC"))
 
-_Presets = dict[str, dict[str, list[str | Formula]]]
-
-PRESETS: _Presets = {
+PRESETS: dict[str, dict[str, list[str | Formula]]] = {
     "aerocomp": {
         "mass_dust": ["mass_cnai + mass_cai"],
         "mass_organic": ["mass_brc + mass_fnai"],
@@ -131,11 +129,10 @@ PRESETS: _Presets = {
         "od550dust": [
             "AODDUST",
             "AODDUSTdn",
-            *(
-                " + ".join(f"AOD{dn}DUST{mode}" for mode in modes)
-                for modes in ("123", "13")
-                for dn in ("", "dn")
-            ),
+            "AODDUST1 + AODDUST2 + AODDUST3",
+            "AODdnDUST1 + AODdnDUST2 + AODdnDUST3",
+            "AODDUST1 + AODDUST3",
+            "AODdnDUST1 + AODdnDUST3",
         ],
         "angstrom_exponent": [
             _angstrom(f"AODUV{dn}", f"AODVIS{dn}", 393, 533, "is between bands centred on 393 and 533 nm")
@@ -206,10 +203,8 @@ def formulas(name: str, wavelength: float | None = None) -> list[Formula]:
     entries = [entry for preset in PRESETS.values() for entry in preset.get(name, [])]
     found = [parse_formula(entry) if isinstance(entry, str) else entry for entry in entries]
     target = wavelength or quantity(name).wavelength or 0
-    return [
-        Formula((name,)),
-        *sorted(found, key=lambda formula: abs((formula.wavelength or target) - target)),
-    ]
+    found.sort(key=lambda formula: abs((formula.wavelength or target) - target))
+    return [Formula((name,)), *found]
 
 
 def component_names(variables: Collection[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """A user's fields at our pixels, whether they come on grids or already by pixel."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Float32, Float64
 from aerocomp_cloud.common.errors import InputError
+from aerocomp_cloud.geo.regrid import Layer
 from aerocomp_cloud.inversion.state.prior_maps import steps_at
 from aerocomp_cloud.readers.gridded.fields import Field
 from aerocomp_cloud.readers.gridded.stored import BlockCache
-from aerocomp_cloud.readers.gridded.units import Quantity, label_factor
+from aerocomp_cloud.readers.gridded.units import Quantity, conversion
 from aerocomp_cloud.store.tables.datasets import decoded, to_times
 
 Places = Mapping[str, NDArray[Any]]
@@ -29,9 +31,11 @@ class Sampler:
         """NaN where a field has no value."""
         return {name: self._one(name, places) for name in self.fields}
 
-    def somewhere(self, places: Places) -> dict[str, Float64]:
+    def at_results(self, results: xr.Dataset) -> dict[str, Float64]:
         """As `at`, but a field that meets no pixel is refused."""
-        found = self.at(places)
+        results = decoded(results, "results", ("time", "lat", "lon"))
+        places = {key: np.atleast_1d(results[key].values) for key in ("lat", "lon")}
+        found = self.at(places | {"time": to_times(results, "results")})
         for name, field in self.fields.items():
             if np.isnan(found[name]).all():
                 raise InputError(
@@ -45,20 +49,14 @@ class Sampler:
         steps = steps_at(field.periods.astype("datetime64[s]"), places["time"], field.years is not None)
         for step in np.unique(steps[steps >= 0]).tolist():
             layer, rows = field.layers[step], np.flatnonzero(steps == step)
-
-            def read(step: int = step) -> Float32:
-                return field.layers[step].read().astype(np.float32).ravel()
-
+            values = self._maps.get((name, step), partial(_flat, layer))
             cell = layer.cells.locate(places["lat"][rows], places["lon"][rows])
-            found[rows] = np.where(cell >= 0, self._maps.get((name, step), read)[cell], np.nan)
+            found[rows] = np.where(cell >= 0, values[cell], np.nan)
         return found
 
 
-def places_of(pixels: xr.Dataset, name: str) -> Places:
-    pixels = decoded(pixels, name, ("time", "lat", "lon"))
-    return {"time": to_times(pixels, name)} | {
-        key: np.atleast_1d(pixels[key].values) for key in ("lat", "lon")
-    }
+def _flat(layer: Layer) -> Float32:
+    return layer.read().astype(np.float32).ravel()
 
 
 def by_pixel(given: xr.DataArray, count: int, wanted: Quantity, label: str) -> Float64:
@@ -71,7 +69,7 @@ def by_pixel(given: xr.DataArray, count: int, wanted: Quantity, label: str) -> F
     if given.dtype.kind not in "iuf":
         raise InputError(f"{label} holds {given.dtype}, not numbers")
     try:
-        values = np.full(count, label_factor(given.attrs.get("units"), wanted)) * given.values
+        values = np.full(count, conversion(given.attrs.get("units"), wanted, np.zeros(1))[0]) * given.values
     except ValueError as error:
         raise InputError(f"{label} {error}") from None
     low, high = wanted.valid

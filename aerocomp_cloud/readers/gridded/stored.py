@@ -1,7 +1,6 @@
 """One variable of one file, read a map at a time."""
 
 import re
-from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,11 +13,11 @@ from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.observations import SEA_LEVEL_HPA
 from aerocomp_cloud.geo.graticule import cell_edges
 from aerocomp_cloud.readers.gridded.axes import find_layout, leaf
-from aerocomp_cloud.readers.gridded.bands import Bands
+from aerocomp_cloud.readers.gridded.bands import interpolate, reachable
 from aerocomp_cloud.readers.gridded.files import GridFile, attribute, reading
 from aerocomp_cloud.readers.gridded.formula import Formula
 from aerocomp_cloud.readers.gridded.times import find_timing
-from aerocomp_cloud.readers.gridded.units import ZERO_CELSIUS, Quantity, conversion, label_factor
+from aerocomp_cloud.readers.gridded.units import ZERO_CELSIUS, Quantity, conversion
 from aerocomp_cloud.readers.gridded.values import decode, unpack
 
 _BLOCK_BYTES = 2**27
@@ -33,14 +32,12 @@ class BlockCache:
     """The blocks last read, up to a total size."""
 
     def __init__(self) -> None:
-        self._blocks: OrderedDict[Any, NDArray] = OrderedDict()
+        self._blocks: dict[Any, NDArray] = {}
 
     def get(self, key: Any, load: Callable[[], NDArray]) -> NDArray:
-        if key not in self._blocks:
-            self._blocks[key] = load()
-        self._blocks.move_to_end(key)
+        self._blocks[key] = self._blocks.pop(key) if key in self._blocks else load()
         while len(self._blocks) > 1 and sum(block.nbytes for block in self._blocks.values()) > _CACHE_BYTES:
-            self._blocks.popitem(last=False)
+            del self._blocks[next(iter(self._blocks))]
         return self._blocks[key]
 
 
@@ -82,11 +79,11 @@ class StoredVariable:
         self.file, self.path, self.wanted, self.note, self.cache = file, path, wanted, note, cache
         self.variable = file.variables[path]
         if self.variable.dtype.kind not in "fiu":
-            raise InputError(f"{file.name}: {path} does not hold numbers")
+            raise self._refusal("does not hold numbers")
         self.layout = find_layout(file, path)
         self.timing = find_timing(file, path, self.layout.dims)
         self.spectral: str | None = None
-        self.bands = Bands((0,), wanted.wavelength or 0)
+        self.nm, self.wavelength = np.zeros(1), 0.0
         self.levels = 0
         self.single: dict[str, int] = {}
         self.versions: list[dict[str, int]] = [{}]
@@ -101,17 +98,16 @@ class StoredVariable:
             self.label, self.offset = "K", ZERO_CELSIUS
         self.factor: float | None = 1.0
         if not formula.as_stored and (formula.units or not file.is_ours):
-            labelled = self._checking_units(partial(label_factor, self.label and str(self.label), wanted))
+            labelled = self._conversion(np.zeros(1))[0]
             self.factor = labelled if formula.scaled else None
 
     def read(self, step: int) -> Float64:
         """As (lat, lon), or as (level, lat, lon) for a sum over levels."""
         with reading(self.file.name):
-            values = self.bands.blend([self._map(step, band) for band in self.bands.indices])
+            values = interpolate(partial(self._map, step), self.nm, self.wavelength)
         values += self.offset
         if self.factor is None and len(sample := sample_of(values)):
-            check = partial(conversion, self.label and str(self.label), self.wanted, sample)
-            self.factor, assumed = self._checking_units(check)
+            self.factor, assumed = self._conversion(sample)
             if assumed:
                 self.note(f"{leaf(self.path)} {assumed}")
         values *= self.factor or 1.0
@@ -131,7 +127,7 @@ class StoredVariable:
         coordinate = self.file.variables.get(dim)
         standard = None if coordinate is None else attribute(coordinate.attrs, "standard_name")
         if str(standard or dim).lower() in _SPECTRAL and self.wanted.wavelength:
-            self.spectral, self.bands = dim, self._choose_bands(dim, self.wanted.wavelength)
+            self._take_bands(dim, self.wanted.wavelength)
         elif dim == "expver":  # ERA5's final data are version 1, and its preliminary data 5.
             order = range(size) if coordinate is None else np.argsort(coordinate.values).tolist()
             self.versions = [{dim: index} for index in order]
@@ -144,54 +140,47 @@ class StoredVariable:
             self.note(
                 f"{leaf(self.path)} is averaged over its {size} levels, weighted by a usual aerosol profile"
             )
-        elif self.wanted.advice:
-            raise InputError(
-                f"{self.file.name}: {self.path} has a dimension {dim!r} of {size}, which holds no dates; "
-                "keep one level, or their mean"
-            )
         else:
-            raise InputError(
-                f"{self.file.name}: {self.path} has a dimension {dim!r} of {size}, which holds no dates; a "
-                f"column is needed. If these are the amounts in each level, write sum({leaf(self.path)}) in "
-                "--variable"
+            column = f"If these are the amounts in each level, write sum({leaf(self.path)}) in --variable"
+            advice = (
+                "keep one level, or their mean" if self.wanted.advice else f"a column is needed. {column}"
             )
+            raise self._refusal(f"has a dimension {dim!r} of {size}, which holds no dates; {advice}")
 
-    def _checking_units(self, check: Callable[[], Any]) -> Any:
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(f"{self.file.name}: {self.path} {cause}")
+
+    def _conversion(self, sample: Float64) -> tuple[float, str | None]:
         try:
-            return check()
+            return conversion(self.label and str(self.label), self.wanted, sample)
         except ValueError as error:
             advice = f"state the true units with --variable QUANTITY={leaf(self.path)}:UNITS"
-            raise InputError(
-                f"{self.file.name}: {self.path} {error}; {self.wanted.advice or advice}"
-            ) from None
+            raise self._refusal(f"{error}; {self.wanted.advice or advice}") from None
 
-    def _choose_bands(self, dim: str, target: float) -> Bands:
+    def _take_bands(self, dim: str, target: float) -> None:
         if dim not in self.file.variables:
-            raise InputError(f"{self.file.name}: {self.path} does not say which wavelengths it has")
+            raise self._refusal("does not say which wavelengths it has")
         given = unpack(self.file.variables[dim])
-        bands = Bands.at(target, given * (1e9 if given.max() < 1e-3 else 1e3 if given.max() < 100 else 1))
-        if bands.wavelength != target:
-            self.note(f"{leaf(self.path)} is at {bands.wavelength:g} nm, not {target:g} nm")
-        return bands
+        self.spectral, self.nm = dim, given * (1e9 if given.max() < 1e-3 else 1e3 if given.max() < 100 else 1)
+        self.wavelength = reachable(target, self.nm)
+        if abs(self.wavelength - target) >= 0.5:
+            self.note(f"{leaf(self.path)} is at {self.wavelength:g} nm, not {target:g} nm")
 
     def _slab(self, step: int, band: int, version: dict[str, int]) -> NDArray:
-        sizes = self.timing.sizes
-        place = dict(zip(sizes, np.unravel_index(step, tuple(sizes.values())), strict=True)) if sizes else {}
-        variable = self.variable.isel(
-            self.single | version | ({self.spectral: band} if self.spectral else {})
-        )
-        if len(sizes) != 1:
-            return self._oriented(variable.isel(place))
-        # A chunk that spans many steps would otherwise be unpacked again for each of them.
-        (time,) = sizes
-        chunk = self.variable.encoding.get("preferred_chunks", {}).get(time, 1)
-        length = min(chunk, _BLOCK_BYTES * variable.sizes[time] // variable.nbytes)
-        if length <= 1:
-            return self._oriented(variable.isel(place))
-        first = step - step % length
-        block = variable.isel({time: slice(first, first + length)})
-        key = (self.file, self.path, first, band, *version.values())
-        return self.cache.get(key, partial(self._oriented, block, time))[step - first]
+        sizes, spectral = self.timing.sizes, {self.spectral: band} if self.spectral else {}
+        variable = self.variable.isel(self.single | version | spectral)
+        if len(sizes) == 1:
+            # A chunk that spans many steps would otherwise be unpacked again for each of them.
+            (time,) = sizes
+            chunk = self.variable.encoding.get("preferred_chunks", {}).get(time, 1)
+            length = min(chunk, _BLOCK_BYTES * variable.sizes[time] // variable.nbytes)
+            if length > 1:
+                first = step - step % length
+                block = variable.isel({time: slice(first, first + length)})
+                key = (self.file, self.path, first, band, *version.values())
+                return self.cache.get(key, partial(self._oriented, block, time))[step - first]
+        place = np.unravel_index(step, tuple(sizes.values()))
+        return self._oriented(variable.isel(dict(zip(sizes, place, strict=True))))
 
     def _oriented(self, variable: Any, *leading: str) -> NDArray:
         return variable.compute().transpose(*leading, ..., *self.layout.dims).values

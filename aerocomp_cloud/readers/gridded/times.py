@@ -22,10 +22,8 @@ from aerocomp_cloud.readers.gridded.calendars import (
     decode_bounds,
     decode_dates,
     decode_leads,
-    described,
-    units_of,
 )
-from aerocomp_cloud.readers.gridded.files import GridFile, attribute
+from aerocomp_cloud.readers.gridded.files import GridFile, attribute, described, units_of
 
 Position = Literal["start", "middle", "end"]
 """Where in its period a step is stamped."""
@@ -76,9 +74,8 @@ def find_timing(file: GridFile, path: str, horizontal: Collection[str]) -> Timin
     whole_months = stated is not None and bool((stated == stated.astype("datetime64[M]")).all())
     whole_months |= bool(re.search(r"(tavg|inst)U_", f"{file.name} {attribute(file.attrs, 'Filename')}"))
     complaint = None
-    for name in sorted(
-        (name for name in beside if _is_time(file, name, variable)), key=lambda n: _rank(file, n)
-    ):
+    candidates = [name for name in beside if _is_time(file, name, variable)]
+    for name in sorted(candidates, key=lambda name: _rank(file, name)):
         time = file.variables[name]
         if time.size == 0:
             raise InputError(f"{file.name}: {path} has no time steps")
@@ -109,13 +106,11 @@ def _is_time(file: GridFile, name: str, variable: xr.Variable) -> bool:
     listed = str(attribute(described(variable), "coordinates") or "").split()
     is_coordinate = time.dims == (leaf(name),) or leaf(name) in listed
     holds_dates = time.dtype.kind == "M" or re.search(r" since | as %|^yyyy", units_of(time).lower())
-    holds_dates = holds_dates or (
-        time.dtype.kind == "O" and time.size and hasattr(time.values.flat[0], "month")
-    )
+    is_cftime = time.dtype.kind == "O" and time.size and hasattr(time.values.flat[0], "month")
     return (
         leaf(name).lower() in (*_NAMES, *_REFERENCE_NAMES)
         or attribute(time.attrs, "standard_name") in ("time", _REFERENCE_NAMES[0])
-        or (is_coordinate and bool(holds_dates or attribute(time.attrs, "axis") == "T"))
+        or (is_coordinate and bool(holds_dates or is_cftime or attribute(time.attrs, "axis") == "T"))
     )
 
 

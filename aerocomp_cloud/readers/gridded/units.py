@@ -60,14 +60,9 @@ def _gas(valid: tuple[float, float], least: float, molar_mass: float) -> Quantit
 
 
 MASS = Quantity("kg m-2", (-1e-4, 0.2))
-_DEPTH = Quantity("1", (-1, 20), wavelength=550)
+_DEPTHS = ("aod", "aod_fine", "aod_coarse", "aaod", "od550dust", "od550ss")
 QUANTITIES = {
-    "aod": _DEPTH,
-    "aod_fine": _DEPTH,
-    "aod_coarse": _DEPTH,
-    "aaod": _DEPTH,
-    "od550dust": _DEPTH,
-    "od550ss": _DEPTH,
+    **dict.fromkeys(_DEPTHS, Quantity("1", (-1, 20), wavelength=550)),
     "angstrom_exponent": Quantity("1", (-3, 8)),
     "uvai": Quantity("1", (-30, 30)),
     "ssa": Quantity("1", (0, 1.001), wavelength=443),
@@ -89,36 +84,27 @@ def quantity(name: str) -> Quantity:
 def conversion(label: str | None, wanted: Quantity, sample: NDArray) -> tuple[float, str | None]:
     """The factor from a variable's units to ours, checked on a sample, and what had to be assumed.
 
-    Raises ValueError if the units are of another kind, or cannot be those of the values.
+    Zeros pass for any units. Raises ValueError if the units are of another kind, or cannot be the values'.
     """
     label = (label or "").strip()
     # A word such as "index" on a pure number is no unit.
     if label.lower() in _DIMENSIONLESS or (wanted.units == "1" and _parse(label) is None):
         if _plausible(sample, wanted):
             return 1.0, None if wanted.units == "1" else f"has no units; read as {wanted.units}"
-        raise ValueError(f"has no units, and values near {_typical(sample):.2g} cannot be in {wanted.units}")
+        raise ValueError(f"has no units, and values near {np.median(sample):.2g} cannot be in {wanted.units}")
     factor = _factor(label, wanted)
     if _plausible(sample * factor, wanted):
         return factor, None
     # AIRS and MOPITT write "mol" for molecules.
     if wanted.units == _COLUMN and "mol" in label and _plausible(sample * factor / AVOGADRO, wanted):
         return factor / AVOGADRO, f"is labelled {label}, but its values are molecules and are read so"
-    raise ValueError(f"is labelled {label}, which values near {_typical(sample):.2g} cannot be")
-
-
-def label_factor(label: str | None, wanted: Quantity) -> float:
-    """The factor that a label alone gives. Raises ValueError if the units are of another kind."""
-    return conversion(label, wanted, np.zeros(1))[0]
-
-
-def _typical(sample: NDArray) -> float:
-    return float(np.median(sample))
+    raise ValueError(f"is labelled {label}, which values near {np.median(sample):.2g} cannot be")
 
 
 def _plausible(sample: NDArray, wanted: Quantity) -> bool:
     low, high = wanted.valid
     largest = np.abs(sample).max(initial=0)
-    return largest == 0 or bool(low <= _typical(sample) <= high and largest >= wanted.least)
+    return largest == 0 or bool(low <= np.median(sample) <= high and largest >= wanted.least)
 
 
 def _factor(label: str, wanted: Quantity) -> float:

@@ -8,7 +8,7 @@ from netCDF4 import default_fillvals
 from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Float64
-from aerocomp_cloud.readers.gridded.files import attribute
+from aerocomp_cloud.readers.gridded.files import attribute, described
 
 _CUSTOMARY_FILLS = (-999.0, -9999.0)
 
@@ -19,54 +19,46 @@ def unpack(variable: xr.Variable) -> Float64:
 
 
 def decode(raw: NDArray, variable: xr.Variable) -> Float64:
-    """Part of a variable. xarray unpacks it, but knows neither valid ranges nor netCDF's default fills."""
+    """Part of a variable. xarray's decoding knows neither valid ranges nor netCDF's default fills."""
     values = _unpack(raw, variable.attrs)
     # In a Dataset that xarray has decoded, the packing has moved to the encoding and the limits have not.
-    described = {**variable.encoding, **variable.attrs}
-    stored = np.dtype(variable.encoding.get("dtype", raw.dtype))
-    packing = _packing(described)
-    slack = abs(packing["scale_factor"]) / 2 if stored.kind in "iu" else 0.0
+    attrs, stored = described(variable), np.dtype(variable.encoding.get("dtype", raw.dtype))
+    scale, offset, unsigned = _packing(attrs)
+    slack = abs(scale) / 2 if stored.kind in "iu" else 0.0
 
-    fills = [_numbers(described, name) for name in ("_FillValue", "missing_value", "MissingValue")]
-    if stored.itemsize > 1 and (stored.kind == "f" or not (len(fills[0]) or "_Unsigned" in packing)):
+    fills = [_numbers(attrs, name) for name in ("_FillValue", "missing_value", "MissingValue")]
+    if stored.itemsize > 1 and (stored.kind == "f" or not (len(fills[0]) or unsigned)):
         fills.append(np.array([default_fillvals.get(stored.str[1:], np.nan)]))
-    if not packing["add_offset"]:  # With an offset, packed values use the whole range of their type.
-        fills.append(np.array(_CUSTOMARY_FILLS if stored.kind != "u" and stored.itemsize > 1 else ()))
+    # With an offset, packed values use the whole range of their type.
+    if not offset and stored.kind != "u" and stored.itemsize > 1:
+        fills.append(np.array(_CUSTOMARY_FILLS))
     gaps = np.isinf(values)
-    for fill in np.concatenate([_unpack(_as_stored(some, stored), described) for some in fills]):
+    for fill in np.concatenate([_unpack(_as_stored(some, stored), attrs) for some in fills]):
         gaps |= np.abs(values - fill) <= slack
 
-    limits = _numbers(described, "valid_range")
-    lows, highs = (
-        (limits[:1], limits[1:])
-        if len(limits) == 2
-        else (_numbers(described, "valid_min")[:1], _numbers(described, "valid_max")[:1])
-    )
+    limits = _numbers(attrs, "valid_range")
+    ends = (_numbers(attrs, "valid_min")[:1], _numbers(attrs, "valid_max")[:1])
+    lows, highs = (limits[:1], limits[1:]) if len(limits) == 2 else ends
     given = [*lows, *highs]
-    in_stored_units = bool(given) and _in_stored_units(np.array(given), stored, described)
-    sign = np.sign(packing["scale_factor"]) if in_stored_units else 1
+    in_stored_units = bool(given) and _in_stored_units(np.array(given), stored, attrs)
+    sign = np.sign(scale) if in_stored_units else 1
     for side, some in ((-sign, lows), (sign, highs)):
-        for limit in _unpack(_as_stored(some, stored), described) if in_stored_units else some:
+        for limit in _unpack(_as_stored(some, stored), attrs) if in_stored_units else some:
             gaps |= side * (values - limit) > slack
     values[gaps] = np.nan
     return values
 
 
-def _packing(attrs: dict[Any, Any]) -> dict[str, Any]:
+def _packing(attrs: dict[Any, Any]) -> tuple[float, float, bool]:
+    """The scale, the offset, and whether signed integers stand for unsigned ones."""
     scale, offset = attribute(attrs, "scale_factor", "ScaleFactor"), attribute(attrs, "add_offset", "Offset")
-    unsigned = {"_Unsigned": "true"} if str(attribute(attrs, "_Unsigned")).lower() == "true" else {}
-    return {"scale_factor": np.float64(scale or 1), "add_offset": np.float64(offset or 0), **unsigned}
+    return float(scale or 1), float(offset or 0), str(attribute(attrs, "_Unsigned")).lower() == "true"
 
 
 def _unpack(raw: NDArray, attrs: dict[Any, Any]) -> Float64:
-    packing = _packing(attrs)
-    if raw.dtype.kind != "i":
-        packing.pop("_Unsigned", None)
-        raw = raw.astype(np.float64)
-    if packing == {"scale_factor": 1, "add_offset": 0}:
-        return np.asarray(raw, dtype=np.float64)
-    flat = xr.decode_cf(xr.Dataset({"values": ("index", raw.ravel(), packing)}))["values"].values
-    return flat.astype(np.float64).reshape(raw.shape)
+    scale, offset, unsigned = _packing(attrs)
+    values = (raw.astype(f"u{raw.itemsize}") if unsigned and raw.dtype.kind == "i" else raw).astype(float)
+    return values if (scale, offset) == (1, 0) else values * scale + offset
 
 
 def _numbers(attrs: dict[Any, Any], name: str) -> NDArray:
