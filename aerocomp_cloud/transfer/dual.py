@@ -11,28 +11,16 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_model
 
 from aerocomp_cloud.common.jit import helper
-from aerocomp_cloud.common.simd import FLAGS, LANES, Vector, VectorModel, define, in_first_lane, spread
+from aerocomp_cloud.common.simd import FLAGS, LANES, Dual, Vector, define, in_first_lane, instruction, spread
 
 Number: TypeAlias = Any
 Numbers: TypeAlias = Any
 WIDTH = 32
 DERIVATIVES = WIDTH - 1
 _FIRST = ir.IntType(32)(0)
-
-
-class Dual(Vector):
-    """Lane 0 holds the value."""
-
-
-register_model(Dual)(VectorModel)
 _DUAL = Dual(types.float32, WIDTH)
-
-
-def _derivatives(builder: Any, dual: Any) -> ir.Value:
-    return builder.insert_element(dual, ir.FloatType()(0), _FIRST)
 
 
 def _multiply(builder: Any, left: Any, right: Any, left_dual: bool, right_dual: bool) -> ir.Value:
@@ -40,7 +28,8 @@ def _multiply(builder: Any, left: Any, right: Any, left_dual: bool, right_dual: 
         left, right = right, left
     product = builder.fmul(left, spread(builder, right), flags=FLAGS)
     if left_dual and right_dual:
-        other = builder.fmul(spread(builder, left), _derivatives(builder, right), flags=FLAGS)
+        slopes = builder.insert_element(right, ir.FloatType()(0), _FIRST)
+        other = builder.fmul(spread(builder, left), slopes, flags=FLAGS)
         return builder.fadd(product, other, flags=FLAGS)
     return product
 
@@ -50,71 +39,53 @@ define((operator.sub, operator.isub), Dual, lambda builder, a, b, *_: builder.fs
 define((operator.mul, operator.imul), Dual, _multiply)
 
 
-@intrinsic
-def dual_zero(_: Any) -> Any:
-    return _DUAL(), lambda *_: ir.Constant(_DUAL.llvm, None)
+@instruction(lambda: _DUAL)
+def dual_zero(*_: Any) -> Any:
+    return ir.Constant(_DUAL.llvm, None)
 
 
-@intrinsic
-def value(_: Any, number: Any) -> Any:
+@instruction(lambda number: types.float64)
+def value(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """A number's value, as float64."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if number != _DUAL:
-            return args[0]
-        return builder.fpext(builder.extract_element(args[0], _FIRST), ir.DoubleType())
-
-    return types.float64(number), generate
+    if signature.args[0] != _DUAL:
+        return args[0]
+    return builder.fpext(builder.extract_element(args[0], _FIRST), ir.DoubleType())
 
 
-@intrinsic
-def with_value(_: Any, number: Any, new: Any) -> Any:
+@instruction(lambda number, new: number)
+def with_value(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """A number with the same derivatives and another value."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if number != _DUAL:
-            return context.cast(builder, args[1], new, number)
-        return builder.insert_element(args[0], context.cast(builder, args[1], new, types.float32), _FIRST)
-
-    return number(number, new), generate
+    number, new = signature.args
+    if number != _DUAL:
+        return context.cast(builder, args[1], new, number)
+    return builder.insert_element(args[0], context.cast(builder, args[1], new, types.float32), _FIRST)
 
 
-@intrinsic
-def constant(_: Any, like: Any, new: Any) -> Any:
+@instruction(lambda like, new: like)
+def constant(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """A number of the same kind as ``like`` that depends on nothing."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if like != _DUAL:
-            return context.cast(builder, args[1], new, like)
-        return in_first_lane(context, builder, args[1], new, _DUAL)
-
-    return like(like, new), generate
+    like, new = signature.args
+    if like != _DUAL:
+        return context.cast(builder, args[1], new, like)
+    return in_first_lane(context, builder, args[1], new, _DUAL)
 
 
-@intrinsic
-def unknown(_: Any, number: Any, lane: Any) -> Any:
-    """The number with a derivative of 1 in a lane other than 0."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.insert_element(args[0], ir.FloatType()(1), args[1]) if number == _DUAL else args[0]
-
-    return number(number, lane), generate
+@instruction(lambda dual, lane: _DUAL)
+def unknown(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The dual with a derivative of 1 in a lane other than 0."""
+    return builder.insert_element(args[0], ir.FloatType()(1), args[1])
 
 
-@intrinsic
-def derivatives(_: Any, dual: Any) -> Any:
+@instruction(lambda dual: Vector(types.float32, WIDTH))
+def derivatives(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """All of them as a plain vector, which ends with a zero."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        shifted = ir.Constant(ir.VectorType(_FIRST.type, WIDTH), list(range(1, WIDTH + 1)))
-        return builder.shuffle_vector(args[0], ir.Constant(_DUAL.llvm, None), shifted)
-
-    return Vector(types.float32, WIDTH)(dual), generate
+    shifted = ir.Constant(ir.VectorType(_FIRST.type, WIDTH), list(range(1, WIDTH + 1)))
+    return builder.shuffle_vector(args[0], ir.Constant(_DUAL.llvm, None), shifted)
 
 
-@intrinsic
-def derivative(_: Any, dual: Any, lane: Any) -> Any:
-    return types.float32(dual, lane), lambda _, builder, __, args: builder.extract_element(*args)
+@instruction(lambda dual, lane: types.float32)
+def derivative(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.extract_element(*args)
 
 
 @helper
@@ -135,54 +106,37 @@ def exponential(number: Number) -> Number:
     return chain(number, result, result)
 
 
-@intrinsic
-def laid_over(_: Any, buffer: Any, start: Any, like: Any, shape: Any) -> Any:
+def _array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], strides: list[Any]) -> Any:
+    """IR for an array over memory that it does not own."""
+    array, size = context.make_array(kind)(context, builder), strides[-1]
+    first = builder.bitcast(data, context.get_data_type(kind.dtype).as_pointer())
+    context.populate_array(array, data=first, shape=shape, strides=strides, itemsize=size, meminfo=None)
+    return array._getvalue()
+
+
+@instruction(lambda buffer, start, like, shape: types.Array(like, len(shape), "C"))
+def laid_over(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """An array of numbers of the same kind as ``like``, inside ``buffer`` from its element ``start`` on."""
-    result = types.Array(like, len(shape), "C")
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(buffer)(context, builder, args[0]).data
-        lengths, element = cgutils.unpack_tuple(builder, args[3]), context.get_data_type(like)
-        size = context.get_constant(types.intp, context.get_abi_sizeof(element))
-        strides = [size]
-        for length in reversed(lengths[1:]):
-            strides.insert(0, builder.mul(strides[0], length))
-        array = context.make_array(result)(context, builder)
-        first = builder.bitcast(builder.gep(data, [args[1]]), element.as_pointer())
-        context.populate_array(array, data=first, shape=lengths, strides=strides, itemsize=size, meminfo=None)
-        return array._getvalue()
-
-    return result(buffer, types.intp, like, types.UniTuple(types.intp, len(shape))), generate
+    (buffer, _, like, _), lengths = signature.args, cgutils.unpack_tuple(builder, args[3])
+    data = builder.gep(context.make_array(buffer)(context, builder, args[0]).data, [args[1]])
+    strides = [context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(like)))]
+    for length in reversed(lengths[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    return _array(context, builder, signature.return_type, data, lengths, strides)
 
 
-@intrinsic
-def per_vector(_: Any, like: Any) -> Any:
+@instruction(lambda like: types.intp)
+def per_vector(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """How many numbers of this kind make one element of `in_vectors`."""
-    return types.intp(like), lambda context, *_: context.get_constant(
-        types.intp, 1 if like == _DUAL else LANES
-    )
+    return context.get_constant(types.intp, 1 if signature.args[0] == _DUAL else LANES)
 
 
-@intrinsic
-def in_vectors(_: Any, matrix: Any) -> Any:
+@instruction(lambda matrix: matrix if matrix.dtype == _DUAL else matrix.copy(Vector(matrix.dtype, LANES)))
+def in_vectors(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """A matrix with its rows cut into vectors, for what is linear in them. A dual is a vector already."""
-    count = 1 if matrix.dtype == _DUAL else LANES
-    result = matrix if count == 1 else matrix.copy(dtype=Vector(matrix.dtype, LANES))
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        given, array = (
-            context.make_array(matrix)(context, builder, args[0]),
-            context.make_array(result)(context, builder),
-        )
-        (rows, columns), (row, step) = (
-            cgutils.unpack_tuple(builder, one) for one in (given.shape, given.strides)
-        )
-        size = builder.mul(step, step.type(count))
-        first = builder.bitcast(given.data, context.get_data_type(result.dtype).as_pointer())
-        shape = [rows, builder.udiv(columns, columns.type(count))]
-        context.populate_array(
-            array, data=first, shape=shape, strides=[row, size], itemsize=size, meminfo=None
-        )
-        return array._getvalue()
-
-    return result(matrix), generate
+    given = context.make_array(signature.args[0])(context, builder, args[0])
+    rows, columns = cgutils.unpack_tuple(builder, given.shape)
+    row, step = cgutils.unpack_tuple(builder, given.strides)
+    count = step.type(1 if signature.args[0].dtype == _DUAL else LANES)
+    shape, strides = [rows, builder.udiv(columns, count)], [row, builder.mul(step, count)]
+    return _array(context, builder, signature.return_type, given.data, shape, strides)

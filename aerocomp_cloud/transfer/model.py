@@ -6,10 +6,8 @@ from copy import copy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aerocomp_cloud.common.arrays import Float32, Float64, Floating, Int64
-from aerocomp_cloud.common.simd import LANES
+from aerocomp_cloud.common.arrays import Float32, Float64, Floating
 from aerocomp_cloud.transfer import layout, solver
-from aerocomp_cloud.transfer.dual import WIDTH
 from aerocomp_cloud.transfer.geometry import view_geometry
 from aerocomp_cloud.transfer.layout import Light, ParticleTable, Scenes
 from aerocomp_cloud.transfer.particles import bin_depths
@@ -39,6 +37,9 @@ class ForwardModel:
         self.first_volume = layout.REAL + layout.PER_MODE * particles.ranges.shape[1]
         self.parameter_count = self.first_volume + int(particles.slot_bin.max()) + 1
         self.wanted = self._wanted(range(self.parameter_count))
+        # Only the default streams and layers get a solver of their own.
+        own, default = ((one.streams, one.layers) for one in (transfer, TransferSettings()))
+        self._compiled_sizes = own if own == default else (0, 0)
 
     def with_tolerance(self, tolerance: float) -> "ForwardModel":
         """The same tables, with another `TransferSettings.tolerance`."""
@@ -72,42 +73,29 @@ class ForwardModel:
     def radiances(self, scenes: Scenes, parameters: Float64) -> Float64:
         """(pixel, band, view, IQU). Views past a band's last, and Q and U of unpolarised bands, are 0."""
         stokes = np.zeros((*scenes.views.shape, scenes.geometry.shape[3], 3))
-        memory = self.scratch(stokes.shape[2])
-        evaluate = solver.radiances(*_compiled_sizes(memory))
-        evaluate(self.tables, scenes, self._checked(scenes, parameters), memory, stokes)
+        solve = solver.radiances(*self._compiled_sizes)
+        solve(self.tables, scenes, self._checked(scenes, parameters), self._scratch(scenes), stokes)
         return stokes
 
     def linearise(
         self, scenes: Scenes, parameters: Float64, wanted: Collection[int] | None = None
-    ) -> tuple[Float64, Float32]:
+    ) -> solver.Linearised:
         """The radiances, and their derivatives by the ``wanted`` parameters, along an axis of all of them."""
         chosen = self.wanted if wanted is None else self._wanted(wanted)
-        stokes, compact = self._compactly(scenes, parameters, chosen)
-        return stokes, np.take_along_axis(compact, chosen.column[band_kinds(scenes)][:, :, None, None], -1)
+        shape = (*scenes.views.shape, scenes.geometry.shape[3], 3)
+        out = np.zeros(shape), np.zeros((*shape, self.parameter_count), np.float32)
+        solve = solver.radiances_and_jacobians(*self._compiled_sizes)
+        solve(self.tables, scenes, self._checked(scenes, parameters), chosen, self._scratch(scenes), out)
+        return out
 
     def illuminate(self, scenes: Scenes, parameters: Float64, slopes: Float32, out: Light) -> None:
         """Fill the first rows of ``out``, given the aerosol's ``slopes`` as `Light` describes them."""
         (stokes, jacobian), count = self.linearise(scenes, parameters), len(parameters)
-        by_lane = (
-            slopes[:count, ..., 1:].swapaxes(2, 3).reshape(*parameters.shape[:2], 1, slopes.shape[3], -1)
-        )
+        by_turn = slopes[:count, ..., 1:].swapaxes(2, 3)
+        by_lane = by_turn.reshape(*parameters.shape[:2], 1, slopes.shape[3], -1)
         out.stokes[:count], lanes = stokes, slice(layout.FIRST_LANE, layout.FIRST_LANE + by_lane.shape[-1])
         out.jacobian[:count, ..., : layout.AEROSOL] = jacobian[..., : layout.AEROSOL]
         out.jacobian[:count, ..., lanes] = jacobian[..., layout.AEROSOL :] @ by_lane
-
-    def _compactly(
-        self, scenes: Scenes, parameters: Float64, wanted: solver.Wanted
-    ) -> tuple[Float64, Float32]:
-        """`linearise`, with the derivatives in the order of ``wanted.places``, and zeros after them."""
-        stokes = np.zeros((*scenes.views.shape, scenes.geometry.shape[3], 3))
-        columns = max((wanted.total.max() // LANES + 1) * LANES, WIDTH)
-        jacobian = np.zeros((*stokes.shape, columns), np.float32)
-        memory = self.scratch(stokes.shape[2])
-        differentiate = solver.radiances_and_jacobians(*_compiled_sizes(memory))
-        differentiate(
-            self.tables, scenes, self._checked(scenes, parameters), wanted, memory, (stokes, jacobian)
-        )
-        return stokes, jacobian
 
     def optical_depths(self, parameters: Float64) -> Float64:
         """Extinction and scattering optical depth of each size bin: (pixel, band, 2, bin)."""
@@ -117,8 +105,9 @@ class ForwardModel:
         """Rows of the particle table, times each size bin's volume: (pixel, band, row, bin)."""
         return bin_depths(self.tables[0], parameters, rows)
 
-    def scratch(self, views: int) -> Scratch:
-        return allocate(self._quadrature, views, self.parameter_count, self.tables[0].ranges.shape[1])
+    def _scratch(self, scenes: Scenes) -> Scratch:
+        views, modes = scenes.geometry.shape[3], self.tables[0].ranges.shape[1]
+        return allocate(self._quadrature, views, self.parameter_count, modes)
 
     def _checked(self, scenes: Scenes, parameters: Float64) -> Float64:
         """The kernels check no bounds, so shapes are checked here."""
@@ -129,14 +118,12 @@ class ForwardModel:
 
     def _wanted(self, wanted: Collection[int]) -> solver.Wanted:
         """Of the ``wanted`` parameters, those that act on each kind of band."""
-        shape = (2 * solver.POLARISED, self.parameter_count)
-        counts = np.zeros((2, shape[0]), int)
-        found = solver.Wanted(np.zeros(shape, int), counts[0], counts[1], np.full(shape, -1))
-        for kind in range(shape[0]):
+        kinds = 2 * solver.POLARISED
+        found = solver.Wanted(np.zeros((kinds, self.parameter_count), int), *np.zeros((2, kinds), int))
+        for kind in range(kinds):
             whole, beam_only = ([one for one in part if one in wanted] for part in self._acting(kind))
             found.whole[kind], found.total[kind] = len(whole), len(whole + beam_only)
             found.places[kind, : found.total[kind]] = whole + beam_only
-            found.column[kind, whole + beam_only] = range(found.total[kind])
         return found
 
     def _acting(self, kind: int) -> tuple[list[int], list[int]]:
@@ -149,20 +136,6 @@ class ForwardModel:
             present = kind & (solver.HAS_SEA if part == layout.SEA_PART else solver.HAS_LAND)
             if present and (kind & solver.POLARISED or self._surface.gloss or part != layout.BPDF_PART):
                 for own in range(len(model.unknowns(()))):
-                    (beam_only if own in model.beam_only else whole).append(
-                        layout.SURFACE_PARAMETERS[part] + own
-                    )
+                    place = layout.SURFACE_PARAMETERS[part] + own
+                    (beam_only if own in model.beam_only else whole).append(place)
         return whole, beam_only
-
-
-def _compiled_sizes(memory: Scratch) -> tuple[int, int]:
-    """Only the default streams and layers get a solver of their own."""
-    sizes = (memory.sizes.terms, memory.sizes.layers)
-    default = TransferSettings()
-    return sizes if sizes == (default.streams, default.layers) else (0, 0)
-
-
-def band_kinds(scenes: Scenes) -> Int64:
-    """(pixel, band): see `solver.Wanted`."""
-    land = scenes.land_fraction[:, None]
-    return solver.HAS_LAND * (land > 0) + solver.HAS_SEA * (land < 1) + solver.POLARISED * scenes.polarised

@@ -21,6 +21,11 @@ Line = tuple[Number, Number]
 
 
 @helper
+def first_degree(m: int, channel: int) -> int:
+    return m if channel == 0 else max(m, 2)
+
+
+@helper
 def multiply(
     matrix: Float32, rows: tuple[int, int], inner: tuple[int, int], right: Numbers, out: Numbers
 ) -> None:
@@ -95,9 +100,8 @@ def _transport(surface: SurfaceTable, kernels: int, m: int, channels: int, work:
                 down[2, node] = light
     carried = 1 if channels == 1 else 3
     for node in range(nodes):
-        reflected = reflect_diffuse(
-            surface, kernels, m, surface.node_zenith[node], down, carried, carried, work
-        )
+        zenith = surface.node_zenith[node]
+        reflected = reflect_diffuse(surface, kernels, m, zenith, down, carried, carried, work)
         up[0, node] += reflected[0]
         up[1, node] += reflected[1]
         up[2, node] += reflected[2]
@@ -210,31 +214,19 @@ def sum_orders(
     fall geometrically, so the rest of the series is added as soon as its error is ``negligible``.
     Returns the size of the second order. Term 0 has no U, so its two ``channels`` stand for three.
     """
-    terms, edge = work.moments.shape[1], work.edge
+    terms, moments, field, edge = work.moments.shape[1], work.moments, work.field, work.edge
     _scatter_beam(m, sun[0], work)
     diffuse_from_beam(surface, kernels, m, sun[1], sun[2], work)
     ratio, _ = _compare_orders(m, work)
     last_ratio, second_order = 2.0, 0.0
     for order in range(_MAX_ORDERS):
         for channel in range(channels):
-            degrees = (m if channel == 0 else max(m, 2), terms)
-            multiply(
-                quadrature.synthesise[m, channel],
-                (0, terms),
-                degrees,
-                work.moments[channel],
-                work.field[channel],
-            )
+            degrees = (first_degree(m, channel), terms)
+            multiply(quadrature.synthesise[m, channel], (0, terms), degrees, moments[channel], field[channel])
         _transport(surface, kernels, m, channels, work)
         for channel in range(channels):
-            degrees = (m if channel == 0 else max(m, 2), terms)
-            multiply(
-                quadrature.project[m, channel],
-                degrees,
-                (0, terms),
-                work.field[channel],
-                work.moments[channel],
-            )
+            degrees = (first_degree(m, channel), terms)
+            multiply(quadrature.project[m, channel], degrees, (0, terms), field[channel], moments[channel])
         _scatter(m, channels, work)
         for channel in range(3):
             for node in range(edge.shape[2]):
@@ -252,9 +244,9 @@ def sum_orders(
     if 0 < value(ratio) < 0.98 and last_ratio != 2.0:
         tail = ratio * reciprocal(1.0 - ratio)
         for channel in range(channels):
-            for l in range(m if channel == 0 else max(m, 2), terms):
+            for l in range(first_degree(m, channel), terms):
                 for column in range(len(work.sunbeam)):
-                    work.summed[channel, l, column] += work.moments[channel, l, column] * tail
+                    work.summed[channel, l, column] += moments[channel, l, column] * tail
         for channel in range(3):
             for node in range(edge.shape[2]):
                 edge[1, channel, node] += edge[0, channel, node] * tail

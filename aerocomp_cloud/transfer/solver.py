@@ -4,27 +4,22 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+from numpy import ndindex
+
 from aerocomp_cloud.common.arrays import Float32, Float64, Int64
 from aerocomp_cloud.common.jit import helper, kernel
-from aerocomp_cloud.common.simd import store
 from aerocomp_cloud.transfer.aerosol import mix_aerosol
 from aerocomp_cloud.transfer.atmosphere import build_layers, scatter_once, set_profiles
 from aerocomp_cloud.transfer.cloud import cover
-from aerocomp_cloud.transfer.dual import (
-    DERIVATIVES,
-    constant,
-    derivative,
-    derivatives,
-    dual_zero,
-    unknown,
-    value,
-)
+from aerocomp_cloud.transfer.dual import DERIVATIVES, constant, derivative, dual_zero, unknown, value
 from aerocomp_cloud.transfer.layout import ParticleTable, Quadrature, Scenes, SurfaceTable, Work
 from aerocomp_cloud.transfer.scratch import Scratch, lay_out
 from aerocomp_cloud.transfer.surface import reflect_beam, weigh_kernels
 from aerocomp_cloud.transfer.views import scatter_repeatedly
 
 Tables = tuple[ParticleTable, Quadrature, SurfaceTable]
+Linearised = tuple[Float64, Float32]
+"""I, Q and U (pixel, band, view, 3), and their derivatives by each parameter."""
 # The kind of a pixel's band is the sum of these.
 HAS_LAND, HAS_SEA, POLARISED = 1, 2, 4
 
@@ -36,8 +31,6 @@ class Wanted(NamedTuple):
     """(kind, place): first those that need a whole solution, then those that act on the direct beam alone."""
     whole: Int64
     total: Int64
-    column: Int64
-    """(kind, parameter): the reverse of ``places``, or -1."""
 
 
 @helper
@@ -64,11 +57,13 @@ def _solve_band(tables: Tables, scenes: Scenes, pixel: int, band: int, whole: bo
     cover(quadrature, air_depth, geometry, views, whole, work)
 
 
-@helper
-def _evaluate(tables: Tables, scenes: Scenes, parameters: Float64, work: Work, stokes: Float64) -> None:
-    """Fill ``stokes`` (pixel, band, view, 3)."""
-    for pixel in range(parameters.shape[0]):
-        for band in range(parameters.shape[1]):
+@cache
+def radiances(terms: int, layers: int) -> Callable[..., None]:
+    """A kernel in float64, compiled for these sizes so that short loops unroll. With zeros, for any."""
+
+    def evaluate(tables: Tables, scenes: Scenes, parameters: Float64, scratch: Scratch, out: Float64) -> None:
+        work = lay_out(scratch, 0.0, terms, layers)
+        for pixel, band in ndindex(scenes.views.shape):
             if scenes.views[pixel, band] == 0:
                 continue
             for place in range(parameters.shape[2]):
@@ -76,60 +71,7 @@ def _evaluate(tables: Tables, scenes: Scenes, parameters: Float64, work: Work, s
             _solve_band(tables, scenes, pixel, band, True, work)
             for view in range(scenes.views[pixel, band]):
                 for component in range(3 if scenes.polarised[pixel, band] else 1):
-                    stokes[pixel, band, view, component] = work.stokes[view, component]
-
-
-@helper
-def _differentiate(
-    tables: Tables,
-    scenes: Scenes,
-    parameters: Float64,
-    wanted: Wanted,
-    scratch: Scratch,
-    stokes: Float64,
-    jacobian: Float32,
-    terms: int,
-    layers: int,
-) -> None:
-    """Fill ``stokes``, and ``jacobian`` (pixel, band, view, 3, wanted place), in one pass or more."""
-    zero = dual_zero()
-    work = lay_out(scratch, zero, terms, layers)
-    for pixel in range(parameters.shape[0]):
-        for band in range(parameters.shape[1]):
-            views, polarised = scenes.views[pixel, band], scenes.polarised[pixel, band]
-            land = scenes.land_fraction[pixel]
-            kind = HAS_LAND * (land > 0) + HAS_SEA * (land < 1) + POLARISED * polarised
-            done, unsolved = 0, views > 0
-            while unsolved or (views > 0 and done < wanted.total[kind]):
-                whole = unsolved or done < wanted.whole[kind]
-                chosen = wanted.places[kind, done : min(done + DERIVATIVES, wanted.total[kind])]
-                for place in range(parameters.shape[2]):
-                    work.parameters[place] = constant(zero, parameters[pixel, band, place])
-                for lane, place in enumerate(chosen):
-                    work.parameters[place] = unknown(work.parameters[place], lane + 1)
-                _solve_band(tables, scenes, pixel, band, whole, work)
-                for view in range(views):
-                    for component in range(3 if polarised else 1):
-                        found = work.stokes[view, component]
-                        if whole:
-                            stokes[pixel, band, view, component] = value(found)
-                        out = jacobian[pixel, band, view, component, done:]
-                        if done == 0:
-                            store(out, (0,), derivatives(found))
-                        else:
-                            for lane in range(len(chosen)):
-                                out[lane] = derivative(found, lane + 1)
-                done, unsolved = done + len(chosen), False
-
-
-@cache
-def radiances(terms: int, layers: int) -> Callable[..., None]:
-    """`_evaluate` in float64, compiled for these sizes so that short loops unroll. With zeros, for any."""
-
-    def evaluate(
-        tables: Tables, scenes: Scenes, parameters: Float64, scratch: Scratch, stokes: Float64
-    ) -> None:
-        _evaluate(tables, scenes, parameters, lay_out(scratch, 0.0, terms, layers), stokes)
+                    out[pixel, band, view, component] = work.stokes[view, component]
 
     # Numba names cached files and symbols after the function.
     evaluate.__qualname__ = f"evaluate_{terms}_{layers}"
@@ -138,17 +80,33 @@ def radiances(terms: int, layers: int) -> Callable[..., None]:
 
 @cache
 def radiances_and_jacobians(terms: int, layers: int) -> Callable[..., None]:
-    """The same for `_differentiate`."""
+    """The same in duals, in one pass or more."""
 
     def differentiate(
-        tables: Tables,
-        scenes: Scenes,
-        parameters: Float64,
-        wanted: Wanted,
-        scratch: Scratch,
-        out: tuple[Float64, Float32],
+        tables: Tables, scenes: Scenes, parameters: Float64, wanted: Wanted, scratch: Scratch, out: Linearised
     ) -> None:
-        _differentiate(tables, scenes, parameters, wanted, scratch, out[0], out[1], terms, layers)
+        (stokes, jacobian), zero = out, dual_zero()
+        work = lay_out(scratch, zero, terms, layers)
+        for pixel, band in ndindex(scenes.views.shape):
+            views, polarised = scenes.views[pixel, band], scenes.polarised[pixel, band]
+            land = scenes.land_fraction[pixel]
+            kind = HAS_LAND * (land > 0) + HAS_SEA * (land < 1) + POLARISED * polarised
+            if views == 0:
+                continue
+            for done in range(0, max(wanted.total[kind], 1), DERIVATIVES):
+                whole = done == 0 or done < wanted.whole[kind]
+                chosen = wanted.places[kind, done : min(done + DERIVATIVES, wanted.total[kind])]
+                for place in range(parameters.shape[2]):
+                    work.parameters[place] = constant(zero, parameters[pixel, band, place])
+                for lane, place in enumerate(chosen):
+                    work.parameters[place] = unknown(work.parameters[place], lane + 1)
+                _solve_band(tables, scenes, pixel, band, whole, work)
+                for view, component in ndindex((views, 3 if polarised else 1)):
+                    found = work.stokes[view, component]
+                    if whole:
+                        stokes[pixel, band, view, component] = value(found)
+                    for lane, place in enumerate(chosen):
+                        jacobian[pixel, band, view, component, place] = derivative(found, lane + 1)
 
     differentiate.__qualname__ = f"differentiate_{terms}_{layers}"
     return kernel(differentiate)

@@ -100,16 +100,12 @@ def diffuse_from_beam(
         kernel = work.kernels[place]
         if m >= table.terms[kernel]:
             continue
-        weight, near, far = (
-            work.weights[place] * irradiance,
-            table.beam[kernel, m, row],
-            table.beam[kernel, m, row + 1],
-        )
+        near, far = table.beam[kernel, m, row], table.beam[kernel, m, row + 1]
+        weight = work.weights[place] * irradiance
         for channel in range(1 if table.elements[kernel] == layout.UNPOLARISED else 3):
             for node in range(up.shape[1]):
-                up[channel, node] += weight * (
-                    near[channel, node] + onward * (far[channel, node] - near[channel, node])
-                )
+                share = near[channel, node] + onward * (far[channel, node] - near[channel, node])
+                up[channel, node] += weight * share
 
 
 @helper

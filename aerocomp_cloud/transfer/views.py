@@ -8,7 +8,7 @@ from aerocomp_cloud.transfer import layout
 from aerocomp_cloud.transfer.atmosphere import decay
 from aerocomp_cloud.transfer.dual import constant, value
 from aerocomp_cloud.transfer.layout import Quadrature, SurfaceTable, Work
-from aerocomp_cloud.transfer.orders import layer_passage, multiply, sum_orders
+from aerocomp_cloud.transfer.orders import first_degree, layer_passage, multiply, sum_orders
 from aerocomp_cloud.transfer.surface import reflect_diffuse
 
 
@@ -21,7 +21,7 @@ def _wigner(quadrature: Quadrature, m: int, channel: int, mu: float, out: Float3
     for _ in range(0 if channel == 0 else min(m, 2)):
         current *= 1 - mu if channel == 1 else 1 + mu
     steps = quadrature.steps[m, channel]
-    for l in range(m if channel == 0 else max(m, 2), len(out)):
+    for l in range(first_degree(m, channel), len(out)):
         out[l] = current
         previous, current = current, (steps[l, 0] * mu - steps[l, 1]) * current - steps[l, 2] * previous
 
@@ -35,7 +35,7 @@ def _add_term(
     for channel in range(channels):
         for view in range(views):
             _wigner(quadrature, m, channel, geometry[layout.MU_VIEW, view], work.basis[channel, view])
-        degrees = (m if channel == 0 else max(m, 2), work.summed.shape[1])
+        degrees = (first_degree(m, channel), work.summed.shape[1])
         multiply(work.basis[channel], (0, views), degrees, work.summed[channel], term[channel])
     minus = 2 if channels == 3 else 1
     for view in range(views):
@@ -60,10 +60,8 @@ def _integrate(geometry: Float32, views: int, components: int, work: Work) -> No
             left, _, tilt = decay(thickness, secant)
             of_slope = tilt * thickness * (1 / (3 * mu))
             for component in range(components):
-                mean, slope = (
-                    work.view_source[component, view, 2 * layer],
-                    work.view_source[component, view, 2 * layer + 1],
-                )
+                source = work.view_source[component, view]
+                mean, slope = source[2 * layer], source[2 * layer + 1]
                 light[component] = mean + (light[component] - mean) * left + slope * of_slope
         for component in range(components):
             work.stokes[view, component] += light[component]
@@ -96,21 +94,18 @@ def scatter_repeatedly(
     mu_sun = cos(radians(zenith))
     irradiance = layer_passage(quadrature, mu_sun, curvature / mu_sun, work)
     sun = work.basis[0, work.basis.shape[1] - 1]
+    beam = sun, zenith, irradiance
     for m in range(quadrature.project.shape[0]):
         channels = 2 if m == 0 else 3 if m < quadrature.polarised_terms else 1
         _wigner(quadrature, m, 0, -mu_sun, sun)
-        size = sum_orders(
-            quadrature, surface, kernels, m, channels, (sun, zenith, irradiance), negligible, work
-        )
+        size = sum_orders(quadrature, surface, kernels, m, channels, beam, negligible, work)
         _add_term(quadrature, m, channels if polarised else 1, geometry, views, work)
-        coming = 1 if channels == 1 else 3
+        sky, coming = work.edge[1], 1 if channels == 1 else 3
         for view in range(views):
             even, odd = work.harmonics[0, view], work.harmonics[1, view]
             if geometry[layout.MU_VIEW, view] > 0:
                 angle, ground = geometry[layout.VIEW_ZENITH, view], work.view_ground[view]
-                i, plus, minus = reflect_diffuse(
-                    surface, kernels, m, angle, work.edge[1], coming, components, work
-                )
+                i, plus, minus = reflect_diffuse(surface, kernels, m, angle, sky, coming, components, work)
                 ground[0] += i * even
                 ground[1] += (plus + minus) * (even / 2)
                 ground[2] += (plus - minus) * (odd / 2)

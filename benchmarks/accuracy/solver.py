@@ -48,7 +48,7 @@ def jacobian_error(settings: RetrievalSettings, land_fraction: float, pixels: in
     depth = air_depth(PARASOL.wavelengths_nm, blank.pressure)
     scenes = forward.scenes((blank.sza, blank.vza, blank.raa), True, depth, land_fraction)
     jacobian, worst = forward.linearise(scenes, parameters)[1], 0.0
-    for place in np.flatnonzero((forward.wanted.column >= 0).any(0)):
+    for place in np.unique(forward.wanted.places):
         step = np.zeros_like(parameters)
         is_real_index = place in range(layout.REAL, forward.first_volume, layout.PER_MODE)
         size = np.abs(parameters[..., place]).max().round(9) or 0.5

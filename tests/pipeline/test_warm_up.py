@@ -13,6 +13,6 @@ from aerocomp_cloud.transfer.model import ForwardModel
 def test_the_warm_up_takes_the_fast_path_and_no_exact_jacobians(monkeypatch, surface):
     illuminate, calls = FastModel.illuminate, []
     monkeypatch.setattr(FastModel, "illuminate", lambda *given: calls.append(1) or illuminate(*given))
-    monkeypatch.delattr(ForwardModel, "_compactly")
+    monkeypatch.delattr(ForwardModel, "linearise")
     ready_retrieval.__wrapped__(load_recipe(None, surface).retrieval_settings().model_dump_json(), PARASOL)
     assert calls

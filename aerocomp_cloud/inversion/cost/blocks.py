@@ -8,8 +8,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from aerocomp_cloud.common.arrays import Float32, Float64, Floating, Int64, Mask
 from aerocomp_cloud.common.jit import helper
-from aerocomp_cloud.common.simd import LANES, aligned, load, store, zeros
+from aerocomp_cloud.common.simd import LANES, aligned, load, store
+from aerocomp_cloud.transfer.dual import laid_over
 
+Span = tuple[int, int]
+"""A start and an end."""
+Square = tuple[int, Floating]
+"""The unknown at which a square starts, and the square."""
 _BATCH = 256
 # From element 0 or 4 on: zeros for the lanes of four pivots that start there.
 _BESIDE_PIVOTS = np.array([0.0, 0, 0, 0, 1, 1, 1, 1, 0, 0, 0, 0])
@@ -47,52 +52,36 @@ def alike(blocks: Blocks, pixels: Int64) -> Iterator[tuple[Int64, slice]]:
             yield chosen[start : start + _BATCH], slice(first, first + size)
 
 
-def squares(values: Floating, size: int) -> Floating:
-    """A view of the curvatures or inverses. Its row at the ``offset`` of a block of this size is that."""
-    return sliding_window_view(values, size**2, writeable=True)
+def squares(values: Floating, span: slice) -> Floating:
+    """A view of the curvatures or inverses. Its element at the ``offset`` of a block of this span is that."""
+    size = span.stop - span.start
+    return sliding_window_view(values, size**2, writeable=True).reshape(-1, size, size)
 
 
 @helper
-def copy_block(blocks: Blocks, source: Any, pixel: int, square: Float64) -> None:
-    """Put a pixel's block of ``source`` in its place in a square of the state's full width."""
-    first, size = blocks.first[pixel], blocks.size[pixel]
-    for row in range(size):
-        for column in range(0, size, LANES):
-            store(
-                square,
-                (first + row, first + column),
-                load(source, (blocks.offset[pixel] + row * size + column,)),
-            )
+def span_of(blocks: Blocks, pixel: int) -> Span:
+    return blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel]
 
 
 @helper
-def keep_block(blocks: Blocks, square: Float64, pixel: int, target: Any) -> None:
-    """The reverse of `copy_block`."""
-    first, size = blocks.first[pixel], blocks.size[pixel]
-    for row in range(size):
-        for column in range(0, size, LANES):
-            store(
-                target,
-                (blocks.offset[pixel] + row * size + column,),
-                load(square, (first + row, first + column)),
-            )
+def block_of(blocks: Blocks, values: Floating, pixel: int) -> Square:
+    """A pixel's square among the curvatures or inverses."""
+    size = blocks.size[pixel]
+    return blocks.first[pixel], laid_over(values, blocks.offset[pixel], values.dtype.type(0), (size, size))
 
 
 @helper
-def clear(rows: Float64) -> None:
-    for row in range(rows.shape[0]):
-        for column in range(0, rows.shape[1], LANES):
-            store(rows, (row, column), zeros(rows))
+def copy_square(source: Square, target: Square, span: Span) -> None:
+    (start, given), (first, out) = source, target
+    for row in range(span[0], span[1]):
+        for at in range(span[0], span[1], LANES):
+            store(out, (row - first, at - first), load(given, (row - start, at - start)))
 
 
 @helper
-def add_row(
-    target: Float64, row: int, source: Any, source_row: int, factor: float, first: int, last: int
-) -> None:
-    for column in range(first, last, LANES):
-        store(
-            target, (row, column), load(target, (row, column)) + load(source, (source_row, column)) * factor
-        )
+def add_row(target: Float64, row: int, source: Any, source_row: int, factor: float, span: Span) -> None:
+    for at in range(span[0], span[1], LANES):
+        store(target, (row, at), load(target, (row, at)) + load(source, (source_row, at)) * factor)
 
 
 @helper
@@ -112,7 +101,7 @@ def invert(square: Float64, first: int, last: int) -> bool:
             for row in range(top, top + 4):
                 factor = -square[row, pivot]
                 if row != pivot:
-                    add_row(square, row, square, pivot, factor, first, last)
+                    add_row(square, row, square, pivot, factor, (first, last))
                     square[row, pivot] = factor * inverse
             square[pivot, pivot] = inverse
         own = top // LANES * LANES

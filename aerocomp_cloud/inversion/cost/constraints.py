@@ -73,17 +73,16 @@ def build_constraints(space: StateSpace, links: Links, prior: Float64, known: Ma
 
 def reweight(space: StateSpace, constraints: Constraints, state: Float64, pixels: Mask) -> None:
     """Set the weights of these pixels' robust terms to the slopes of their losses at the ``state``."""
-    _reweight_links(constraints, state, pixels, LINK_LIMIT)
+    _reweight_links(constraints, state, pixels)
     if cloud := space.places.get("cloud_fraction"):
         at = cloud.start
-        squared = (
-            constraints.prior_precision[at, at] * np.maximum(state[:, at] - constraints.prior[:, at], 0) ** 2
-        )
+        excess = np.maximum(state[:, at] - constraints.prior[:, at], 0)
+        squared = constraints.prior_precision[at, at] * excess**2
         constraints.prior_share[pixels, at] = 1 / (1 + squared[pixels] / CLOUD_TAIL)
 
 
 @kernel
-def _reweight_links(constraints: Constraints, state: Float64, pixels: Mask, limits: Float64) -> None:
+def _reweight_links(constraints: Constraints, state: Float64, pixels: Mask) -> None:
     links = constraints.links
     for link, kind in enumerate(links.kind):
         source, target, summed = links.source[link], links.target[link], zeros(state)
@@ -91,7 +90,5 @@ def _reweight_links(constraints: Constraints, state: Float64, pixels: Mask, limi
             for at in range(constraints.link_span[kind, 0], constraints.link_span[kind, 1], LANES):
                 difference = load(state, (source, at)) - load(state, (target, at))
                 summed += difference * difference * load(constraints.link_precision, (kind, at))
-            squared = total(summed) * links.closeness[link]
-            constraints.link_weight[link] = (
-                links.closeness[link] / (1 + squared / limits[kind // IN_TIME]) ** 2
-            )
+            squared, limit = total(summed) * links.closeness[link], LINK_LIMIT[kind // IN_TIME]
+            constraints.link_weight[link] = links.closeness[link] / (1 + squared / limit) ** 2

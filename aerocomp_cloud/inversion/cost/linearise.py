@@ -113,7 +113,7 @@ class Lineariser:
                     parameters = space.forward_parameters(state[part])
                     physics.exact.illuminate(scenes.take(own), parameters, duals, light)
             with seconds.timing("normal equations"):
-                given = self.measurements, model, own, light, self._mu_view, sloped
+                given = self.measurements, model, own, light, sloped
                 accumulate(*given, work, costs[part], accepted[part], forces)
                 self.fitted[own[accepted[part]]] = light.stokes[: len(own)][accepted[part]]
         return costs, accepted
@@ -136,8 +136,8 @@ class Lineariser:
         groups = (bands + 1, views), (2 * bands * views,), (bands + 2,), (2, bands + 2)
         residuals = Residuals(*map(np.zeros, groups))
         rows, normal = (aligned(count, width, dtype=precision) for count in (3 * bands * views, width))
-        rounding = 8 * float(np.finfo(precision).eps)
-        work = Workspace(residuals, aligned(columns), rows, np.zeros((bands, views)), normal, rounding)
+        loadings, rounding = np.zeros((bands, views)), 8 * float(np.finfo(precision).eps)
+        work = Workspace(self._mu_view, residuals, aligned(columns), rows, loadings, normal, rounding)
         return Light(np.zeros(shape), aligned(*shape, columns)), work
 
     def leave_network(self, pixels: Mask) -> Mask:

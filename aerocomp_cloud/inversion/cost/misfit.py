@@ -76,25 +76,18 @@ def fill_residuals(measurements: Measurements, pixel: int, stokes: Float64, out:
 @helper
 def _share_errors(sharing: float, outlier: float, residuals: Residuals) -> float:
     """One reweighted step for each view's shared error. Returns the largest, in its standard deviations."""
-    intensity, variance, bands, largest = (
-        residuals.intensity,
-        residuals.variance,
-        len(residuals.intensity) - 1,
-        0.0,
-    )
+    intensity, variance = residuals.intensity, residuals.variance
+    bands, largest = len(intensity) - 1, 0.0
     for view in range(intensity.shape[1]):
         before = intensity[bands, view]
         pull, stiffness, seen = 0.0, weight_of(before, variance[bands], outlier), False
         for band in range(bands):
-            if intensity[band, view] == intensity[band, view]:
-                weight = sharing * weight_of(
-                    intensity[band, view] - sharing * before, variance[band], outlier
-                )
-                pull, stiffness, seen = (
-                    pull + weight * intensity[band, view],
-                    stiffness + weight * sharing,
-                    True,
-                )
+            residual = intensity[band, view]
+            if residual == residual:
+                weight = sharing * weight_of(residual - sharing * before, variance[band], outlier)
+                pull += weight * residual
+                stiffness += weight * sharing
+                seen = True
         intensity[bands, view] = pull / stiffness if seen and sharing > 0 else np.nan
         if seen and sharing > 0:
             largest = max(largest, abs(pull / stiffness - before) * sqrt(stiffness))

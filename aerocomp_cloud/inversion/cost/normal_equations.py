@@ -7,8 +7,8 @@ import numpy as np
 
 from aerocomp_cloud.common.arrays import Float32, Float64, Floating, Int64, Mask
 from aerocomp_cloud.common.jit import helper, kernel
-from aerocomp_cloud.common.simd import LANES, element, load, store, total, zeros
-from aerocomp_cloud.inversion.cost.blocks import Blocks
+from aerocomp_cloud.common.simd import LANES, element, load, panel_product, store, total, zeros
+from aerocomp_cloud.inversion.cost.blocks import Blocks, block_of, copy_square
 from aerocomp_cloud.inversion.cost.misfit import (
     DIMMEST,
     Measurements,
@@ -54,6 +54,8 @@ class Chain(NamedTuple):
 
 
 class Workspace(NamedTuple):
+    mu_view: Float32
+    """(pixel, band, view)."""
     residuals: Residuals
     weighted: Float32
     """One row of `Light.jacobian`."""
@@ -72,12 +74,12 @@ def quadratic_forms(model: Linearisation, pixels: Int64, steps: Floating, out: F
     """Fill ``out`` (2, pixel) with step' K'WK step and step' K'Wr."""
     blocks = model.blocks
     for place, pixel in enumerate(pixels):
-        first, size = blocks.first[pixel], blocks.size[pixel]
+        first, curvature = block_of(blocks, blocks.curvature, pixel)
         step, curved, downhill = steps[place, first:], 0.0, 0.0
-        for row in range(size):
-            start, product = blocks.offset[pixel] + row * size, zeros(steps)
-            for column in range(0, size, LANES):
-                product += load(blocks.curvature, (start + column,)) * load(step, (column,))
+        for row in range(len(curvature)):
+            product = zeros(steps)
+            for column in range(0, len(curvature), LANES):
+                product += load(curvature, (row, column)) * load(step, (column,))
             curved += total(product) * step[row]
             downhill += step[row] * model.descent[pixel, first + row]
         out[0, place], out[1, place] = curved, downhill
@@ -100,13 +102,7 @@ def _spread(chain: Chain, place: int, band: int, work: Workspace, row: Floating)
 
 @helper
 def _weigh_rows(
-    measurements: Measurements,
-    pixel: int,
-    light: Light,
-    place: int,
-    mu: Float32,
-    chain: Chain,
-    work: Workspace,
+    measurements: Measurements, pixel: int, light: Light, place: int, chain: Chain, work: Workspace
 ) -> int:
     """Fill ``work.rows``: I of every band and view, then Q/I and U/I where measured. Returns their number."""
     residuals, weighted, (bands, views) = work.residuals, work.weighted, work.loadings.shape
@@ -130,16 +126,14 @@ def _weigh_rows(
                 shared = residuals.intensity[bands, view] if sharing > 0 and component == 0 else 0.0
                 variance = float(residuals.variance[bands + 1 if component else band])
                 root = sqrt(weight_of(residual - sharing * shared, variance, outlier))
-                weight, ratio = (
-                    root * own_precision(measurements, pixel, band, component),
-                    ratio * per_intensity,
-                )
+                weight = root * own_precision(measurements, pixel, band, component)
+                ratio *= per_intensity
                 for at in range(0, len(weighted), LANES):
                     slopes = load(jacobian, (component, at)) - load(jacobian, (0, at)) * ratio
                     store(weighted, (at,), slopes * (weight * per_intensity))
                 weighted[RESIDUAL], weighted[POLARISATION_GAIN] = root * residual, weight * ratio
                 weighted[GAIN] = 0.0 if component else weight
-                weighted[SLANT_GAIN] = weighted[GAIN] * (1 - mu[pixel, band, view])
+                weighted[SLANT_GAIN] = weighted[GAIN] * (1 - work.mu_view[pixel, band, view])
                 _spread(chain, place, band, work, row)
                 if component:
                     count += 1
@@ -167,28 +161,12 @@ def _whiten_views(first: int, last: int, work: Workspace) -> None:
                 store(rows, own, load(rows, own) - projection * element(work.loadings, (band, view)))
 
 
-@helper
-def _products(rows: Floating, count: int, top: int, at: int, normal: Floating) -> None:
-    """Four rows of one panel of K'WK."""
-    a = b = c = d = e = f = g = h = zeros(rows)
-    for row in range(count):
-        low, high = load(rows, (row, at)), load(rows, (row, at + LANES))
-        w, x = element(rows, (row, top)), element(rows, (row, top + 1))
-        y, z = element(rows, (row, top + 2)), element(rows, (row, top + 3))
-        a, b, c, d = a + low * w, b + high * w, c + low * x, d + high * x
-        e, f, g, h = e + low * y, f + high * y, g + low * z, h + high * z
-    for part, (low, high) in enumerate(((a, b), (c, d), (e, f), (g, h))):
-        store(normal, (top + part, at), low)
-        store(normal, (top + part, at + LANES), high)
-
-
 @kernel
 def accumulate(
     measurements: Measurements,
     model: Linearisation,
     pixels: Int64,
     light: Light,
-    mu_view: Float32,
     chain: Chain,
     work: Workspace,
     costs: Float64,
@@ -208,19 +186,19 @@ def accumulate(
         if not accepted[place]:
             continue
         first, size, end = blocks.first[pixel], blocks.size[pixel], width + 1 + forces.shape[1]
-        count, model.cost[pixel] = _weigh_rows(measurements, pixel, light, place, mu_view, chain, work), cost
+        count, model.cost[pixel] = _weigh_rows(measurements, pixel, light, place, chain, work), cost
         _whiten_views(first, end, work)
         for at in range(first, first + size, PANEL):
             for top in range(at, end, 4):
                 if not first + size <= top < width:
-                    _products(work.rows, count, top, at, normal)
+                    for part, (low, high) in enumerate(panel_product(work.rows, top, work.rows, at, count)):
+                        store(normal, (top + part, at), low)
+                        store(normal, (top + part, at + LANES), high)
         for row in range(max(first, 0), first + size):
             normal[row, row] *= 1 + work.rounding
             for column in range(first + ((row - first) // PANEL + 1) * PANEL, first + size):
                 normal[row, np.uintp(column)] = element(normal, (column, row))
-            for at in range(0, size, LANES):
-                start = blocks.offset[pixel] + (row - first) * size + at
-                store(blocks.curvature, (start,), load(normal, (row, first + at)))
+        copy_square((0, normal), block_of(blocks, blocks.curvature, pixel), (first, first + size))
         for at in range(first, first + size, LANES):
             store(model.descent, (pixel, at), load(normal, (width, at)))
             for source in range(forces.shape[1]):

@@ -8,7 +8,7 @@ eliminating its aerosol and all earlier overpasses. At a minimum, g balances the
 import numpy as np
 from numpy.typing import NDArray
 
-from aerocomp_cloud.common.arrays import Float32, Float64, Floating, Int64, Mask
+from aerocomp_cloud.common.arrays import Float32, Float64, Floating, Mask
 from aerocomp_cloud.inversion.cost.blocks import alike, squares
 from aerocomp_cloud.inversion.cost.constraints import unknowns_of
 from aerocomp_cloud.inversion.cost.links import PLACE, Places, surface_kind
@@ -55,8 +55,7 @@ def set_background(space: StateSpace, past: Surfaces, model: Linearisation) -> N
     model.descent[pixels], blocks = widened(space, past["descent"]), model.blocks
     for batch, span in alike(blocks, pixels):
         precision = widened(space, widened(space, past["precision"][batch]).swapaxes(1, 2))[:, span, span]
-        rows = squares(blocks.curvature, span.stop - span.start)
-        rows[blocks.offset[pixels[batch]]] = precision.reshape(len(batch), -1)
+        squares(blocks.curvature, span)[blocks.offset[pixels[batch]]] = precision
 
 
 def filter_surfaces(fit: Fit, places: Places, responses: Float32, included: Mask) -> Surfaces:
@@ -69,26 +68,18 @@ def filter_surfaces(fit: Fit, places: Places, responses: Float32, included: Mask
     found = np.zeros(len(ends), surface_type(space, responses.shape[1]))
     found["place"], found["state"] = places[ends], fit.state[ends][:, carried]
     for batch, span in alike(blocks, ends):
-        size, own = span.stop - span.start, np.flatnonzero(carried[span])
-        covariance = squares(blocks.inverse, size)[blocks.offset[ends[batch]]].reshape(-1, size, size)
+        own = np.flatnonzero(carried[span])
+        covariance = squares(blocks.inverse, span)[blocks.offset[ends[batch]]]
         at = np.flatnonzero(carried).searchsorted(own + span.start)
         found["precision"][np.ix_(batch, at, at)] = inverses(covariance[:, own[:, None], own])
     known = known_unknowns(space, found)[:, carried]
     found["precision"] *= known[:, None] & known[..., None]
-    weights, later = _onward(fit, ends)
+    # Each one's next overpass, and the precision of its link to that.
+    weights, later, linked = np.zeros((len(ends), space.width)), ends.copy(), links.next_in_time[ends] >= 0
+    link = links.next_in_time[ends[linked]]
+    weights[linked] = fit.constraints.link_weight[link, None] * alone.link_precision[links.kind[link]]
+    later[linked] = links.target[link]
     found["descent"] = (weights * (fit.state[ends] - fit.state[later]))[:, carried]
     pulls = weights[:, None] * (responses[ends] - responses[later])
     found["forces"] = responses[ends][..., carried] @ found["precision"] + pulls[..., carried]
     return found[np.isfinite(found["forces"]).all((1, 2))]
-
-
-def _onward(fit: Fit, pixels: Int64) -> tuple[Float64, Int64]:
-    """The precision (pixel, unknown) of each one's link to its next overpass, and that overpass."""
-    constraints, links = fit.constraints, fit.constraints.links
-    weights: Float64 = np.zeros((len(pixels), fit.space.width))
-    later = pixels.copy()
-    linked = links.next_in_time[pixels] >= 0
-    link = links.next_in_time[pixels[linked]]
-    weights[linked] = constraints.link_weight[link, None] * constraints.link_precision[links.kind[link]]
-    later[linked] = links.target[link]
-    return weights, later

@@ -12,13 +12,12 @@ from scipy import sparse
 from aerocomp_cloud.common.arrays import Float32, Float64, Floating, Int64
 from aerocomp_cloud.common.jit import helper, kernel
 from aerocomp_cloud.common.simd import LANES, aligned, element, load, store, zeros
-from aerocomp_cloud.inversion.cost.blocks import Blocks, alike, invert, squares
+from aerocomp_cloud.inversion.cost.blocks import Blocks, Span, alike, block_of, invert, squares
 from aerocomp_cloud.inversion.cost.constraints import Constraints
 from aerocomp_cloud.inversion.cost.links import IN_TIME
 from aerocomp_cloud.inversion.solver.coupling import factorised
 from aerocomp_cloud.inversion.solver.fit import Fit
 from aerocomp_cloud.inversion.solver.joint import Chains
-from aerocomp_cloud.transfer.dual import laid_over
 
 
 class Posterior(NamedTuple):
@@ -64,15 +63,13 @@ class Smoother:
         ends = links.source[beside], links.target[beside]
         self._trust = sparse.csr_array((trust.astype(np.float32), ends), (count, count))
 
-    def _covariances(self, pixels: Int64, span: slice) -> Float32:
-        size = span.stop - span.start
-        return squares(self._blocks.inverse, size)[self._blocks.offset[pixels]].reshape(-1, size, size)
+    def _covariances(self, pixels: Int64, span: slice) -> Floating:
+        return squares(self._blocks.inverse, span)[self._blocks.offset[pixels]]
 
     def posterior(self, pixels: Int64) -> Posterior:
         space, size = self._space, self._messages.shape[1]
-        out = Posterior(
-            np.full((len(pixels), space.width), np.nan), *np.full((2, len(pixels), size, size), np.nan)
-        )
+        variance = np.full((len(pixels), space.width), np.nan)
+        out = Posterior(variance, *np.full((2, len(pixels), size, size), np.nan))
         sound = np.flatnonzero(self._sound[pixels])
         for batch, span in alike(self._blocks, pixels[sound]):
             rows, own = sound[batch], slice(space.aerosol.start - span.start, space.aerosol.stop - span.start)
@@ -81,9 +78,8 @@ class Smoother:
             before, cross = inverses(whole[:, own, own]), whole[:, own].astype(np.float64)
             after, regression = inverses(before + received.reshape(before.shape)), before @ cross
             narrowed = after @ regression
-            out.variance[rows, span] = whole.diagonal(0, 1, 2) + np.einsum(
-                "pau,pau->pu", regression, narrowed - cross
-            )
+            change = np.einsum("pau,pau->pu", regression, narrowed - cross)
+            variance[rows, span] = whole.diagonal(0, 1, 2) + change
             out.covariance[rows] = after
             out.from_prior[rows] = narrowed @ space.prior_precision[span, span] @ narrowed.swapaxes(1, 2)
         return out
@@ -106,16 +102,9 @@ def _invert_each(matrices: Float64) -> None:
 
 
 @helper
-def _add_product(
-    left: Float32,
-    right: Float32,
-    rows: tuple[int, int],
-    inner: tuple[int, int],
-    columns: tuple[int, int],
-    out: Float32,
-) -> None:
-    """Add left' right, within these ranges."""
-    for at in range(columns[0], columns[1], LANES):
+def _add_product(left: Floating, right: Floating, rows: Span, inner: Span, size: int, out: Floating) -> None:
+    """Add left' right, within these ranges and ``size`` columns."""
+    for at in range(0, size, LANES):
         for top in range(rows[0], rows[1], 4):
             a = b = c = d = zeros(out)
             for k in range(inner[0], inner[1]):
@@ -134,18 +123,15 @@ def _smooth(blocks: Blocks, constraints: Constraints, chains: Chains, scratch: F
         link, pixel, after = chains.onward[place], chains.pixel[place], chains.pixel[place + 1]
         if link < 0:
             continue
-        kind, first, size = constraints.links.kind[link], blocks.first[pixel], blocks.size[pixel]
-        low, high = constraints.link_span[kind, 0], constraints.link_span[kind, 1]
-        own = laid_over(blocks.inverse, blocks.offset[pixel], np.float32(0), (size, size))
-        later = laid_over(
-            blocks.inverse, blocks.offset[after], np.float32(0), (blocks.size[after], blocks.size[after])
-        )
-        shift = blocks.first[after]
+        first, own = block_of(blocks, blocks.inverse, pixel)
+        shift, later = block_of(blocks, blocks.inverse, after)
+        kind, size = constraints.links.kind[link], len(own)
+        low, high = constraints.link_span[kind]
         for row in range(low, high):
             weight = constraints.link_weight[link] * constraints.link_precision[kind, row]
             for at in range(0, size, LANES):
                 store(gain, (row - shift, at), load(own, (row - first, at)) * weight)
                 store(carried, (row - shift, at), zeros(carried))
         tied = (low - shift, high - shift)
-        _add_product(later, gain, tied, tied, (0, size), carried)
-        _add_product(gain, carried, (0, size), tied, (0, size), own)
+        _add_product(later, gain, tied, tied, size, carried)
+        _add_product(gain, carried, (0, size), tied, size, own)

@@ -13,7 +13,7 @@ import numpy as np
 from aerocomp_cloud.common.arrays import Float32, Float64, Floating, Int64, Mask
 from aerocomp_cloud.common.jit import helper, kernel
 from aerocomp_cloud.common.simd import LANES, aligned, element, load, prefetch, store, total, zeros
-from aerocomp_cloud.inversion.cost.blocks import Blocks
+from aerocomp_cloud.inversion.cost.blocks import Blocks, Span, span_of
 from aerocomp_cloud.inversion.cost.constraints import Constraints
 from aerocomp_cloud.inversion.cost.links import IN_TIME, Links
 from aerocomp_cloud.inversion.cost.normal_equations import Linearisation
@@ -31,7 +31,7 @@ class Limits(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """(pixel, side, unknown), but for the ``forces`` on one pixel."""
+    """The vectors are (pixel, side, unknown)."""
 
     step: Float32
     residual: Float32
@@ -43,6 +43,9 @@ class _Work(NamedTuple):
     stiffened: Float32
     """M times the direction."""
     forces: Float32
+    """On one pixel."""
+    numbers: Float64
+    """Rows of ones, with a column for each side."""
 
 
 def chains_of(links: Links, pixels: Int64) -> Chains:
@@ -51,9 +54,7 @@ def chains_of(links: Links, pixels: Int64) -> Chains:
     chosen[pixels] = True
     heads, onward = chosen.copy(), links.next_in_time[pixels]
     heads[links.target[onward[onward >= 0]]] = False
-    chains = Chains(
-        np.empty(len(pixels), np.int64), np.empty(len(pixels), np.int64), np.full(len(chosen), -1)
-    )
+    chains = Chains(*(np.full(length, -1) for length in (len(pixels), len(pixels), len(chosen))))
     _follow(links, np.flatnonzero(heads), chosen, chains)
     return chains
 
@@ -73,20 +74,18 @@ def _follow(links: Links, heads: Int64, chosen: Mask, chains: Chains) -> None:
 
 
 @helper
-def _add_pulls(
-    constraints: Constraints, precision: Float32, link: int, vectors: Float32, sign: float, out: Float32
-) -> None:
+def _add_pulls(constraints: Constraints, link: int, vectors: Float32, sign: float, out: Float32) -> None:
     """Add the pulls on one end of a link, for some ``vectors`` at its other."""
     kind, weight = constraints.links.kind[link], sign * constraints.link_weight[link]
     for at in range(constraints.link_span[kind, 0], constraints.link_span[kind, 1], LANES):
-        stiffness = load(precision, (kind, at)) * weight
+        stiffness = load(constraints.link_precision, (kind, at)) * weight
         for side in range(len(out)):
             store(out, (side, at), load(out, (side, at)) + load(vectors, (side, at)) * stiffness)
 
 
 @helper
 def _add_products(
-    blocks: Blocks, pixel: int, following: int, forces: Float32, rows: tuple[int, int], out: Float32
+    blocks: Blocks, pixel: int, following: int, forces: Float32, rows: Span, out: Float32
 ) -> None:
     """Add a pixel's inverse times ``forces`` that are zero but in some ``rows``.
 
@@ -98,17 +97,13 @@ def _add_products(
         for side in range(0, len(out) - 3, 4):
             a = b = c = d = e = f = g = h = zeros(out)
             for row in range(rows[0], rows[1], 2):
-                x, y = (
-                    load(inverse, (base + row * size + column,)),
-                    load(inverse, (base + (row + 1) * size + column,)),
-                )
+                x = load(inverse, (base + row * size + column,))
+                y = load(inverse, (base + (row + 1) * size + column,))
                 a, b = a + x * element(forces, (side, row)), b + x * element(forces, (side + 1, row))
                 c, d = c + x * element(forces, (side + 2, row)), d + x * element(forces, (side + 3, row))
                 e, f = e + y * element(forces, (side, row + 1)), f + y * element(forces, (side + 1, row + 1))
-                g, h = (
-                    g + y * element(forces, (side + 2, row + 1)),
-                    h + y * element(forces, (side + 3, row + 1)),
-                )
+                g += y * element(forces, (side + 2, row + 1))
+                h += y * element(forces, (side + 3, row + 1))
             for part, summed in enumerate((a + e, b + f, c + g, d + h)):
                 store(out, (side + part, column), load(out, (side + part, column)) + summed)
         for side in range(len(out) & -4, len(out)):
@@ -126,13 +121,7 @@ def _add_products(
 
 
 @helper
-def _span(blocks: Blocks, chains: Chains, place: int) -> tuple[int, int]:
-    pixel = chains.pixel[place]
-    return blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel]
-
-
-@helper
-def _add_dots(left: Float32, right: Float32, span: tuple[int, int], out: Float64) -> None:
+def _add_dots(left: Float32, right: Float32, span: Span, out: Float64) -> None:
     for side in range(len(out)):
         product = zeros(left)
         for at in range(span[0], span[1], LANES):
@@ -141,60 +130,42 @@ def _add_dots(left: Float32, right: Float32, span: tuple[int, int], out: Float64
 
 
 @helper
-def _combine(target: Float32, kept: Float64, source: Float32, added: Float64, span: tuple[int, int]) -> None:
+def _combine(target: Float32, kept: Float64, source: Float32, added: Float64, span: Span) -> None:
     """``target`` becomes ``kept`` times itself plus ``added`` times the ``source``, side by side."""
     for side in range(len(target)):
         for at in range(span[0], span[1], LANES):
-            store(
-                target,
-                (side, at),
-                load(target, (side, at)) * kept[side] + load(source, (side, at)) * added[side],
-            )
+            own = side, at
+            store(target, own, load(target, own) * kept[side] + load(source, own) * added[side])
 
 
 @helper
 def _add_pulls_in_space(
-    constraints: Constraints,
-    precision: Float32,
-    chains: Chains,
-    place: int,
-    among: tuple[int, int],
-    vectors: Float32,
-    factor: float,
-    out: Float32,
+    constraints: Constraints, chains: Chains, place: int, among: Span, x: Float32, factor: float, out: Float32
 ) -> None:
-    """Add a ``factor`` times a pixel's row of C times the ``vectors``, from ``among`` some places."""
+    """Add a ``factor`` times a pixel's row of C x, from ``among`` some places."""
     links, pixel = constraints.links, chains.pixel[place]
     for link in range(max(links.start[pixel], 0), links.start[pixel + 1]):
         other = element(chains.place, (links.target[link],))
         if among[0] <= other < among[1] and links.kind[link] < IN_TIME:
-            _add_pulls(constraints, precision, link, vectors[other], factor, out)
+            _add_pulls(constraints, link, x[other], factor, out)
 
 
 @helper
 def _relax(
-    blocks: Blocks,
-    constraints: Constraints,
-    precision: Float32,
-    chains: Chains,
-    span: tuple[int, int],
-    among: tuple[int, int],
-    work: _Work,
+    blocks: Blocks, constraints: Constraints, chains: Chains, span: Span, among: Span, work: _Work
 ) -> None:
     """Add the pulls from ``among`` other places to ``work.forced``, and solve a chain's ``span``."""
     forces, out = work.forces, work.smoothed
     for place in range(*span):
         pixel = chains.pixel[place]
-        first, last = blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel]
-        _add_pulls_in_space(
-            constraints, precision, chains, place, among, out, _OVER_RELAXATION, work.forced[place]
-        )
+        first, last = span_of(blocks, pixel)
+        _add_pulls_in_space(constraints, chains, place, among, out, _OVER_RELAXATION, work.forced[place])
         for side in range(len(forces)):
             for at in range(first, last, LANES):
                 store(forces, (side, at), load(work.forced, (place, side, at)))
                 store(out, (place, side, at), zeros(out))
         if place > span[0]:
-            _add_pulls(constraints, precision, chains.onward[place - 1], out[place - 1], 1, forces)
+            _add_pulls(constraints, chains.onward[place - 1], out[place - 1], 1, forces)
         following = chains.pixel[min(place + 1, len(chains.pixel) - 1)]
         _add_products(blocks, pixel, following, forces, (first, last), out[place])
     for place in range(span[1] - 2, span[0] - 1, -1):
@@ -203,7 +174,7 @@ def _relax(
         for side in range(len(forces)):
             for at in range(tied[0], tied[1], LANES):
                 store(forces, (side, at), zeros(forces))
-        _add_pulls(constraints, precision, link, out[place + 1], 1, forces)
+        _add_pulls(constraints, link, out[place + 1], 1, forces)
         _add_products(blocks, pixel, pixel, forces, (tied[0], tied[1]), out[place])
 
 
@@ -215,34 +186,24 @@ def solve_jointly(
     Both are in the order of the chains, so that memory is read in sequence. All right-hand sides are solved
     together, so that it is read once.
     """
-    work = _Work._make(aligned(*shape) for shape in [*[forces.shape] * 6, forces.shape[1:]])
+    vectors = [aligned(*forces.shape) for _ in range(6)]
+    work = _Work._make([*vectors, aligned(*forces.shape[1:]), np.ones((8, forces.shape[1]))])
     work.residual[:] = work.forced[:] = forces
-    ends, precision = (
-        np.flatnonzero(np.append(-1, chains.onward) < 0),
-        constraints.link_precision.astype(np.float32),
-    )
-    _iterate(blocks, constraints, precision, chains, ends, work, np.ones((8, forces.shape[1])), limits)
+    single = constraints._replace(link_precision=constraints.link_precision.astype(np.float32))
+    _iterate(blocks, single, chains, np.flatnonzero(np.append(-1, chains.onward) < 0), work, limits)
     return work.step
 
 
 @kernel
 def _iterate(
-    blocks: Blocks,
-    constraints: Constraints,
-    precision: Float32,
-    chains: Chains,
-    ends: Int64,
-    work: _Work,
-    numbers: Float64,
-    limits: Limits,
-) -> int:
-    """Fill ``work.step``, and return the iterations. ``numbers`` are ones, with a column for each side.
+    blocks: Blocks, constraints: Constraints, chains: Chains, ends: Int64, work: _Work, limits: Limits
+) -> None:
+    """Fill ``work.step``. ``ends`` are the places between the chains.
 
     M times the direction follows from a recurrence (Eisenstat 1981), so M itself is never needed.
     """
-    pushed, ones, size, before, enough = work.smoothed, numbers[0], numbers[1], numbers[2], numbers[3]
-    curvature, factor, opposite, nothing = numbers[4], numbers[5], numbers[6], numbers[7]
-    count, everywhere = len(ends) - 1, (0, len(chains.pixel))
+    ones, size, before, enough, curvature, factor, opposite, nothing = work.numbers
+    pushed, count, everywhere = work.smoothed, len(ends) - 1, (0, len(chains.pixel))
     for iteration in range(limits.iterations):
         for side in range(len(size)):
             before[side], size[side], curvature[side], nothing[side] = size[side], 0.0, 0.0, 0.0
@@ -250,9 +211,10 @@ def _iterate(
             chain = turn if turn < count else 2 * count - 1 - turn
             span = ends[chain], ends[chain + 1]
             among = (0, span[0]) if turn < count else (span[1], everywhere[1])
-            _relax(blocks, constraints, precision, chains, span, among, work)
+            _relax(blocks, constraints, chains, span, among, work)
             for place in range(span[0], span[1] * (turn >= count)):
-                _add_dots(work.residual[place], work.smoothed[place], _span(blocks, chains, place), size)
+                own = span_of(blocks, chains.pixel[place])
+                _add_dots(work.residual[place], work.smoothed[place], own, size)
         going = iteration == 0
         for side in range(len(size)):
             if iteration == 0:
@@ -260,27 +222,24 @@ def _iterate(
             going |= size[side] > enough[side]
             factor[side] = size[side] / before[side] if before[side] > 0 else 0.0
         if not going:
-            return iteration
+            return
         for place in range(*everywhere):
-            own = _span(blocks, chains, place)
+            own = span_of(blocks, chains.pixel[place])
             _combine(work.direction[place], factor, work.smoothed[place], ones, own)
             _combine(work.stiffened[place], factor, work.forced[place], ones, own)
         for place in range(*everywhere):
-            own = _span(blocks, chains, place)
+            own = span_of(blocks, chains.pixel[place])
             _combine(pushed[place], nothing, work.stiffened[place], ones, own)
-            _add_pulls_in_space(
-                constraints, precision, chains, place, everywhere, work.direction, -1.0, pushed[place]
-            )
+            _add_pulls_in_space(constraints, chains, place, everywhere, work.direction, -1.0, pushed[place])
             _add_dots(pushed[place], work.direction[place], own, curvature)
         for side in range(len(size)):
             factor[side] = size[side] / curvature[side] if curvature[side] > 0 else 0.0
             opposite[side] = -factor[side]
         for place in range(*everywhere):
-            own = _span(blocks, chains, place)
+            own = span_of(blocks, chains.pixel[place])
             _combine(work.step[place], ones, work.direction[place], factor, own)
             _combine(work.residual[place], ones, pushed[place], opposite, own)
             _combine(work.forced[place], nothing, work.residual[place], ones, own)
-    return limits.iterations
 
 
 def factorised(
@@ -290,11 +249,8 @@ def factorised(
 
     Those are the ones whose block is not finite or not positive definite.
     """
-    descent, squares = (
-        np.zeros_like(state, np.float32),
-        aligned(2, state.shape[1] + 1, state.shape[1], dtype=float),
-    )
-    sound = pixels
+    descent, sound = np.zeros_like(state, np.float32), pixels
+    squares = aligned(2, state.shape[1] + 1, state.shape[1], dtype=float)
     while True:
         chains = chains_of(constraints.links, sound)
         factor_blocks(model, constraints, chains, state, damping, squares, descent)

@@ -10,7 +10,7 @@ import numpy as np
 from aerocomp_cloud.common.arrays import Float32, Float64, Int64
 from aerocomp_cloud.common.jit import helper, kernel
 from aerocomp_cloud.common.simd import LANES, load, store, total, zeros
-from aerocomp_cloud.inversion.cost.blocks import add_row, copy_block, invert, keep_block
+from aerocomp_cloud.inversion.cost.blocks import add_row, block_of, copy_square, invert, span_of
 from aerocomp_cloud.inversion.cost.constraints import Constraints
 from aerocomp_cloud.inversion.cost.normal_equations import Linearisation
 
@@ -26,19 +26,19 @@ class Chains(NamedTuple):
 
 
 @helper
-def _tie_shape_to_dust(constraints: Constraints, state: Float64, share: float, square: Float64) -> float:
-    """Penalise more non-spherical volume than there is dust: add the curvature, and return the pull on both.
+def _tie_shape_to_dust(constraints: Constraints, state: Float64, pixel: int, square: Float64) -> None:
+    """Penalise more non-spherical volume than there is dust: add the curvature, and in the last row the pull.
 
     The polarisation of real dust is otherwise fitted a little better by spheroids made of water.
     """
     dust, spheres, precision = constraints.dust_shape
-    excess = -(state[dust] + state[spheres])
-    if not excess > 0:
-        return 0.0
-    for row in (dust, spheres):
+    excess = -(state[pixel, dust] + state[pixel, spheres])
+    if excess > 0:
+        weight = constraints.prior_share[pixel, dust] * precision
         for column in (dust, spheres):
-            square[row, column] += share * precision
-    return share * precision * excess
+            square[dust, column] += weight
+            square[spheres, column] += weight
+            square[len(square) - 1, column] += weight * excess
 
 
 @helper
@@ -70,8 +70,8 @@ def factor_blocks(
     blocks, links, width, behind = model.blocks, constraints.links, state.shape[1], -1
     for place, pixel in enumerate(chains.pixel):
         square, earlier = squares[place & 1], squares[1 - (place & 1)]
-        first, last = blocks.first[pixel], blocks.first[pixel] + blocks.size[pixel]
-        copy_block(blocks, blocks.curvature, pixel, square)
+        first, last = span = span_of(blocks, pixel)
+        copy_square(block_of(blocks, blocks.curvature, pixel), (0, square), span)
         for at in range(first, last, LANES):
             store(square, (width, at), load(model.descent, (pixel, at)))
             store(earlier, (width, at), zeros(earlier))  # It sums the links' weights.
@@ -86,14 +86,11 @@ def factor_blocks(
             pull = share * total(departure)
             bend = state[pixel, row] / (1.5 + abs(state[pixel, row]))  # near tanh(logit / 2)
             square[row, row] += damping[pixel]
-            add_row(square, width, square, row, model.state[pixel, row] - state[pixel, row], first, last)
+            add_row(square, width, square, row, model.state[pixel, row] - state[pixel, row], span)
             square[width, row] -= pull
-            add_row(square, row, constraints.prior_precision, row, share, first, last)
+            add_row(square, row, constraints.prior_precision, row, share, span)
             square[row, row] += max(pull * bend, 0)
-        dust, spheres, _ = constraints.dust_shape
-        pull = _tie_shape_to_dust(constraints, state[pixel], constraints.prior_share[pixel, dust], square)
-        square[width, dust] += pull
-        square[width, spheres] += pull
+        _tie_shape_to_dust(constraints, state, pixel, square)
         for link in range(links.start[pixel], links.start[pixel + 1]):
             kind, other = links.kind[link], links.target[link]
             for at in range(constraints.link_span[kind, 0], constraints.link_span[kind, 1], LANES):
@@ -108,6 +105,6 @@ def factor_blocks(
             _eliminate(constraints, behind, earlier, square)
         behind = chains.onward[place]
         if invert(square, first, last):
-            keep_block(blocks, square, pixel, blocks.inverse)
+            copy_square((0, square), block_of(blocks, blocks.inverse, pixel), span)
         else:
             descent[pixel, first], behind = np.nan, -1

@@ -6,6 +6,7 @@ from math import log
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aerocomp_cloud.common.arrays import Complex, Float32, Float64, Int64
 from aerocomp_cloud.common.jit import helper, kernel
@@ -32,33 +33,18 @@ from aerocomp_cloud.transfer.dual import (
 from aerocomp_cloud.transfer.splines import fit_matrix, sample_points, spline_weights
 
 _HUMIDITY_NODES, _MOST_INCLUSIONS = 64, 6
-
-
-class _Modes(NamedTuple):
-    """By mode: where each of its `modes.ModeVariables` lies among the duals."""
-
-    first_share: Int64
-    inclusions: Int64
-    """Their number."""
-    humidity: Int64
-    offset: Int64
-    slope: Int64
-    grey: Int64
-    height: Int64
-    lift: Int64
-    spheres: Int64
-    surface: Int64
-    roundness: Int64
-    """-1 if all of the mode may be non-spherical."""
-    is_host_grey: Int64
+_SINGLE = ("humidity", "offset", "slope", "grey", "height", "lift", "spheres", "surface", "roundness")
+_MODE = np.dtype(
+    [(name, "i8") for name in (*_SINGLE, "is_host_grey", "inclusions")]
+    + [(name, "i8", _MOST_INCLUSIONS) for name in ("shares", "absorptions")]
+)
+"""Where each of a mode's `modes.ModeVariables` lies among the duals, or -1; and its number of inclusions."""
 
 
 class _Tables(NamedTuple):
-    modes: _Modes
+    modes: NDArray[np.void]
     sizes: Int64
     """Rows of a volume's place, that of its first size ratio, its first bin, its last, and its mode."""
-    absorptions: Int64
-    """(mode, inclusion)."""
     compactness: int
     absorption_slope: int
     hosts: Complex
@@ -80,33 +66,24 @@ class AerosolSlopes:
         self._fixed = np.array([space.fixed[name] for name in fixed])
         at = {name: place.start - space.aerosol.start for name, place in space.places.items()}
         at |= {name: place for place, name in enumerate(fixed, count)}
-        rows, absorptions = [], np.zeros((len(aerosol.modes), _MOST_INCLUSIONS), np.int64)
-        for mode, own, places in zip(aerosol.modes, composition.variables.values(), absorptions, strict=True):
-            first = at[f"share_{mode.inclusions[0].name}"] if mode.inclusions else 0
-            named = [at[getattr(own, role)] for role in _Modes._fields[2:-2]]
-            rows.append(
-                (first, len(mode.inclusions), *named, at.get(own.roundness or "", -1), own.is_host_grey)
-            )
-            places[: len(mode.inclusions)] = [at[name] for name in own.absorptions]
+        modes = np.zeros(len(aerosol.modes), _MODE)
+        inclusions = np.zeros((len(modes), len(composition.along), _MOST_INCLUSIONS), complex)
+        for row, indices, (label, own) in zip(modes, inclusions, composition.variables.items(), strict=True):
+            for name in _SINGLE:
+                row[name] = at.get(getattr(own, name), -1)
+            for name in ("shares", "absorptions"):
+                row[name][: len(own.shares)] = [at[one] for one in getattr(own, name)]
+            row["is_host_grey"], row["inclusions"] = own.is_host_grey, len(own.shares)
+            indices[:, : len(own.shares)] = composition.inclusions[label]
         sizes = [
-            (
-                at[f"volume_{label}"],
-                at.get(f"size_ratio_{label}", 0),
-                first,
-                last,
-                composition.mode_of_bin[first],
-            )
-            for label, (first, last) in composition.distributions.items()
+            (at[f"volume_{label}"], at.get(f"size_ratio_{label}", 0), *bins, composition.mode_of_bin[bins[0]])
+            for label, bins in composition.distributions.items()
         ]
         humidities = sample_points(*HUMIDITY_RANGE, _HUMIDITY_NODES)
         hosts = [(fit_matrix(_HUMIDITY_NODES) @ composition.host(one, humidities)).T for one in aerosol.modes]
-        inclusions = np.zeros((len(rows), len(composition.along), _MOST_INCLUSIONS), complex)
-        for padded, indices in zip(inclusions, composition.inclusions.values(), strict=True):
-            padded[:, : indices.shape[-1]] = indices
         self._tables = _Tables(
-            _Modes(*np.array(rows).T.copy()),
+            modes,
             np.array(sizes),
-            absorptions,
             at["spheroid_compactness"],
             at["absorption_slope"],
             np.ascontiguousarray(hosts),
@@ -137,7 +114,7 @@ def _mixed_index(
     tables: _Tables, mode: int, band: int, duals: Numbers, fractions: Numbers
 ) -> tuple[Number, Number]:
     """n and k by the mixing rule: see `optics.mixing`."""
-    humidity = duals[tables.modes.humidity[mode]]
+    humidity = duals[tables.modes[mode].humidity]
     first, weights, slopes = spline_weights(value(humidity), *HUMIDITY_RANGE, _HUMIDITY_NODES)
     host = by_humidity = 0j
     for node in range(3):
@@ -147,7 +124,7 @@ def _mixed_index(
     summed = sum_by_host = 0j
     real = imaginary = constant(humidity, 0.0)
     for place in range(len(fractions)):
-        inside, change = tables.inclusions[mode, band, place], duals[tables.absorptions[mode, place]]
+        inside, change = tables.inclusions[mode, band, place], duals[tables.modes[mode].absorptions[place]]
         by_inside = 1j * inside.imag
         inside += by_inside * value(change)
         term, term_by_host = inside - host, -1 + 0j
@@ -174,21 +151,21 @@ def _mixed_index(
 @helper
 def _fill_mode(tables: _Tables, mode: int, duals: Numbers, fractions: Numbers, out: Numbers) -> None:
     """``out`` is (band, parameter), and starts at the mode's real index."""
-    at, left = tables.modes, constant(duals[0], 1.0)
+    at, left = tables.modes[mode], constant(duals[0], 1.0)
     last = constant(left, 0.0)
     for place in range(len(fractions)):
-        last = fractions[place] = left * duals[at.first_share[mode] + place]
+        last = fractions[place] = left * duals[at.shares[place]]
         left -= last
-    nonspherical = 1.0 - duals[at.spheres[mode]]
-    if at.roundness[mode] >= 0:
-        nonspherical *= last - duals[at.roundness[mode]]
-    height, (water, dry, most) = duals[at.height[mode]] * exponential(duals[at.lift[mode]]), DRY_SHARE[0]
+    nonspherical = 1.0 - duals[at.spheres]
+    if at.roundness >= 0:
+        nonspherical *= last - duals[at.roundness]
+    height, (water, dry, most) = duals[at.height] * exponential(duals[at.lift]), DRY_SHARE[0]
     for band in range(len(out)):
         n, k = _mixed_index(tables, mode, band, duals, fractions)
         share = (n - water) * (1 / (dry - water)) if value(n) < dry else (most - n) * (1 / (most - dry))
         if value(share) > 0:
-            n += share * (duals[at.offset[mode]] + duals[at.slope[mode]] * tables.along[band])
-        k += (left if at.is_host_grey[mode] else last) * duals[at.grey[mode]]
+            n += share * (duals[at.offset] + duals[at.slope] * tables.along[band])
+        k += (left if at.is_host_grey else last) * duals[at.grey]
         if value(k) < IMAGINARY_RANGE[1]:
             sloped = k * exponential(duals[tables.absorption_slope] * log(tables.beyond[band]))
             k = sloped if value(sloped) <= IMAGINARY_RANGE[1] else constant(k, IMAGINARY_RANGE[1])
@@ -198,22 +175,18 @@ def _fill_mode(tables: _Tables, mode: int, duals: Numbers, fractions: Numbers, o
 @kernel
 def _fill(tables: _Tables, variables: Float64, scratch: Float32, out: Float32) -> None:
     zero, count, modes = dual_zero(), variables.shape[2], len(tables.hosts)
-    duals, found = (
-        laid_over(scratch, 0, zero, (count + _MOST_INCLUSIONS,)),
-        laid_over(out, 0, zero, out.shape[:4]),
-    )
+    duals = laid_over(scratch, 0, zero, (count + _MOST_INCLUSIONS,))
+    found = laid_over(out, 0, zero, out.shape[:4])
     first_mode = layout.REAL - layout.AEROSOL
     for pixel in range(len(variables)):
         for turn in range(out.shape[2]):
             for place in range(count):
-                lane = place - DERIVATIVES * turn
-                seed = (
-                    unknown(zero, lane + 1) * variables[pixel, 1, place] if 0 <= lane < DERIVATIVES else zero
-                )
+                lane, slope = place - DERIVATIVES * turn, variables[pixel, 1, place]
+                seed = unknown(zero, lane + 1) * slope if 0 <= lane < DERIVATIVES else zero
                 duals[place] = with_value(seed, variables[pixel, 0, place])
             own = found[pixel, :, turn]
             for mode in range(modes):
-                fractions = duals[count : count + tables.modes.inclusions[mode]]
+                fractions = duals[count : count + tables.modes[mode].inclusions]
                 _fill_mode(tables, mode, duals, fractions, own[:, first_mode + layout.PER_MODE * mode :])
             volumes = own[:, first_mode + layout.PER_MODE * modes :]
             for volume, ratio, first, last, mode in tables.sizes:
@@ -222,7 +195,7 @@ def _fill(tables: _Tables, variables: Float64, scratch: Float32, out: Float32) -
                     share = duals[ratio + size - first - 1]
                     volumes[0, size] = volumes[0, size - 1] * share * reciprocal(1.0 - share)
                     summed += volumes[0, size]
-                scale = duals[volume] * reciprocal(summed) * exponential(duals[tables.modes.surface[mode]])
+                scale = duals[volume] * reciprocal(summed) * exponential(duals[tables.modes[mode].surface])
                 for size in range(first, last):
                     amount = volumes[0, size] * scale * PER_MM3_M2
                     for band in range(len(own)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from aerocomp_cloud.common.arrays import Float32
 from aerocomp_cloud.common.jit import helper
-from aerocomp_cloud.common.simd import LANES, aligned, element, inverse_root, load, store, zeros
+from aerocomp_cloud.common.simd import LANES, aligned, element, inverse_root, load, panel_product, store
 
 SHAPES = 7
 """Principal components of the scattering matrix's expansion."""
@@ -84,14 +84,7 @@ def _layer(weights: Float32, given: Float32, out: Float32, slopes: Float32) -> N
 def _carry(weights: Float32, count: int, tangents: Float32, slopes: Float32, out: Float32) -> None:
     """The derivatives through ``count`` columns of a layer. This is the hottest loop."""
     for at in range(0, count, 4):
-        a = b = c = d = e = f = g = h = zeros(weights)
-        for row in range(len(tangents)):
-            low, high = load(tangents, (row, 0)), load(tangents, (row, LANES))
-            w, x = element(weights, (row, at)), element(weights, (row, at + 1))
-            y, z = element(weights, (row, at + 2)), element(weights, (row, at + 3))
-            a, b, c, d = a + low * w, b + high * w, c + low * x, d + high * x
-            e, f, g, h = e + low * y, f + high * y, g + low * z, h + high * z
-        for part, (low, high) in enumerate(((a, b), (c, d), (e, f), (g, h))):
+        for part, (low, high) in enumerate(panel_product(weights, at, tangents, 0, len(tangents))):
             store(out, (at + part, 0), low * element(slopes, (at + part,)))
             store(out, (at + part, LANES), high * element(slopes, (at + part,)))
 
