@@ -2,12 +2,14 @@
 
     python -m benchmarks.dense_year [--orbit FOLDER]
 
-The year is an l1.zarr with a made-up coverage table and no pixels. It is planned whole. Then the real driver
-and a real scheduler sweep a band of it, with workers that only pretend to solve. With
---orbit, a folder of one full-size orbit (see benchmarks/ingest.py --keep), 5,300 links to it are planned too.
+The year is an l1.zarr with a made-up coverage table and no pixels. It is planned whole, and its sweep is
+played through. Then the real driver and a real scheduler sweep a band of it, with workers that only pretend
+to solve. With --orbit, a folder of one full-size orbit (see benchmarks/ingest.py --keep), 5,300 links to it
+are planned too.
 """
 
 import argparse
+import heapq
 import os
 import socket
 import subprocess
@@ -24,6 +26,7 @@ import psutil
 from aerocomp_cloud import load_recipe
 from aerocomp_cloud.pipeline.retrieve import executor
 from aerocomp_cloud.pipeline.retrieve.census import plan_tiles
+from aerocomp_cloud.pipeline.retrieve.flush import first_keys
 from aerocomp_cloud.pipeline.retrieve.outcome import Outcome
 from aerocomp_cloud.pipeline.retrieve.task import Batch, Job
 from aerocomp_cloud.pipeline.runtime.cluster import Runner
@@ -37,8 +40,9 @@ from aerocomp_cloud.store.objects.folder import Folder
 from aerocomp_cloud.store.objects.work import Work
 from aerocomp_cloud.store.tables import l1
 from aerocomp_cloud.store.tables.encoding import commit_table
-from aerocomp_cloud.store.tables.table import BLOCKS, PIECE, expand_runs, row_order
-from aerocomp_cloud.tiling.sweep import longest_chains
+from aerocomp_cloud.store.tables.table import BLOCKS, PIECE, expand_runs, month_keys, row_order
+from aerocomp_cloud.tiling.sweep import Sweep, longest_chains, readers_first
+from aerocomp_cloud.tiling.tiles import Tiling
 from benchmarks.processes import aerocomp, show
 
 ORBITS = 5300
@@ -148,6 +152,36 @@ def costs_of_a_task(folder: Path) -> dict[str, object]:
     }
 
 
+def played(tiling: Tiling, cores: int) -> str:
+    """The sweep in the driver's order, if a tile's time follows its pixels and nothing else takes any."""
+    sweep, turns, tiles = Sweep(tiling), executor.turns(tiling), tiling.tiles
+    pixels, ended, ready, running, now = (
+        np.array([one.pixels for one in tiles]),
+        np.zeros(len(tiles)),
+        [],
+        [],
+        0,
+    )
+    while sweep.due or ready or running:
+        while sweep.due:
+            heapq.heappush(ready, (turns[number := sweep.due.pop()], number))
+        while ready and len(running) < cores:
+            number = heapq.heappop(ready)[1]
+            heapq.heappush(running, (now + tiles[number].pixels, number))
+        now, number = heapq.heappop(running)
+        ended[number] = now
+        sweep.finish(number)
+    # As in `retrieve.flush`, a tile stays staged until its readers, and all that may precede its rows, end.
+    first = np.array(first_keys(tiling))
+    last = month_keys(first % len(BLOCKS), np.array([one.last_day for one in tiles]))
+    order = np.argsort(first)
+    released = np.maximum.accumulate(ended[order])[first[order].searchsorted(last, "right") - 1]
+    for reader, source in readers_first(tiling):
+        released[source] = max(released[source], ended[reader])
+    staged = np.cumsum(np.r_[pixels, -pixels][np.argsort(np.r_[ended, released], kind="stable")])
+    return f"{tiling.pixels / now / cores:.2f}; {staged.max() / tiling.pixels:.2f}"
+
+
 def critical_path(source: Path) -> dict[str, object]:
     with Runner() as runner:
         tiling = plan_tiles(l1.L1(source), load_recipe(), runner)
@@ -155,6 +189,10 @@ def critical_path(source: Path) -> dict[str, object]:
     return {
         "longest chain of tiles, seconds": longest * SECONDS_PER_PIXEL,
         "cores that the sweep can keep busy": round(tiling.pixels / longest),
+        **{
+            f"on {n} cores, the share that is busy; that is staged": played(tiling, n)
+            for n in (100, 1000, 5000)
+        },
     }
 
 

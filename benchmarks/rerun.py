@@ -14,10 +14,21 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from aerocomp_cloud import simulate
 from benchmarks.processes import aerocomp, show
-from benchmarks.scaling import granules
 
 OTHER_HEMATITE = "--set=aerosol.refractive_indices.cai=hematite-triaud"
+OVERPASSES = 12
+# Of a scene's pixels, those that are neither under nor beside a cloud.
+_CLEAR = 0.73
+
+
+def granules(folder: Path, pixels: int, *settings: str) -> Path:
+    edge = max(round((pixels / OVERPASSES / _CLEAR) ** 0.5), 2)
+    scene = [f"simulate.size=[{edge},{edge}]", f"simulate.overpasses={OVERPASSES}"]
+    if not (folder / f"scene-{pixels}/truth.csv").exists():
+        simulate(output=folder / f"scene-{pixels}", overrides=[*scene, *settings])
+    return folder / f"scene-{pixels}/granules"
 
 
 def digest(folder: Path) -> dict[Path, tuple[int, str]]:
