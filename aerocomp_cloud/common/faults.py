@@ -4,6 +4,7 @@ Classes are known by name, because the clients of S3, GCS and Azure that define 
 """
 
 import errno
+from http import HTTPStatus
 
 from aerocomp_cloud.common.errors import BusyServerError, InputError
 
@@ -89,9 +90,9 @@ def is_absent(error: BaseException) -> bool:
     return _is_one_of(error, {"FileNotFoundError", "ResourceNotFoundError"}) or _http_status(error) == 404
 
 
-def is_past_the_end(error: BaseException | None) -> bool:
-    """Whether a range was asked for that an object does not reach."""
-    return error is not None and (_http_status(error) == 416 or is_past_the_end(error.__cause__))
+def answered(error: BaseException | None, *statuses: HTTPStatus) -> bool:
+    """Whether a server answered with one of these."""
+    return error is not None and (_http_status(error) in statuses or answered(error.__cause__, *statuses))
 
 
 def is_the_machines(error: BaseException | None) -> bool:

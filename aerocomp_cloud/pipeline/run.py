@@ -304,7 +304,7 @@ def claimed(output: Folder, runner: Runner) -> Iterator[None]:
         claim.take()
     except FileNotFoundError:
         raise InputError(f"{output}: the bucket does not exist") from None
-    runner.check, runner.tell, runner.sweep = claim.check, claim.tell, partial(_sweep, output)
+    runner.check, runner.tell, runner.tidy = claim.check, claim.tell, partial(_remove_leftovers, output)
     try:
         yield
     except (InputError, RunError):
@@ -313,9 +313,10 @@ def claimed(output: Folder, runner: Runner) -> Iterator[None]:
     claim.release()
 
 
-def _sweep(output: Folder) -> None:
+def _remove_leftovers(output: Folder) -> None:
     """Delete what a late task has staged, if the run is done and no driver is left to do so."""
-    if (output / WORK).read("driver.json") is None and (report := survey(output.url)[0])["state"] == "done":
+    claim = Claim(output)
+    if claim.is_free() and (report := survey(output.url)[0])["state"] == "done" and claim.is_free():
         for run in (output, *(output / "sets" / name for name in report["index_sets"])):
             for stage in STAGES:
                 (run / WORK).remove(stage)

@@ -8,6 +8,7 @@ import s3fs
 from aerocomp_cloud import ingest, plan, run, simulate
 from aerocomp_cloud.pipeline.retrieve import executor
 from aerocomp_cloud.simulation.writers.granules import write_granules
+from aerocomp_cloud.store.objects.folder import Folder
 from benchmarks.dense_year import requests_of
 from tests.cloud.servers import S3
 from tests.cloud.test_cube_requests import requests
@@ -55,6 +56,12 @@ def test_requests_follow_the_data_and_not_the_grid(bucket):
     assert far < 2 * near
     assert near / 2 < planned < 2 * near
     assert again < near / 10
+
+
+def test_the_server_refuses_to_create_an_object_twice(bucket):
+    folder = Folder(bucket)
+    assert [folder.create("key", content) for content in (b"first", b"second")] == [True, False]
+    assert folder.read("key") == b"first"
 
 
 def test_a_repeated_ingest_fetches_no_granule_that_it_has(bucket, tmp_path):

@@ -120,3 +120,26 @@ def test_chunks_that_another_recipe_has_overwritten_are_not_kept(calm, tmp_path,
             stop.setattr(stage, "assemble", tiny.die)
             retrieve(inputs=calm[0], output=tmp_path, overrides=settings, overwrite=True)
     assert resumed(calm, tmp_path, solves) > 0
+
+
+def test_a_tile_that_fails_when_it_is_solved_again_costs_no_later_work(calm, tmp_path, solves, monkeypatch):
+    costs = []
+    for out in (tmp_path / "calm", tmp_path / "failing"):
+        solved_but_not_committed(calm, out)
+        (out / "l2.zarr/aod/c/0/0").unlink()
+        if costs:
+            with monkeypatch.context() as broken, pytest.raises(RunError, match="kept failing"):
+                broken.setattr(Smoother, "solve", lambda *_, **__: 1 / 0)
+                retrieve(inputs=calm[0], output=out, overrides=WINDOWS)
+        costs.append(resumed(calm, out, solves))
+    assert 0 < costs[0] == costs[1] < calm[2] / 2
+
+
+def test_a_run_is_not_done_while_its_solved_tiles_wait_to_replace_a_finished_store(calm, tmp_path, solves):
+    tiles = resumed(calm, tmp_path, solves)
+    with pytest.MonkeyPatch.context() as stop, suppress(tiny.Killed):
+        stop.setattr(stage, "is_outdated", lambda _: True)
+        stop.setattr(stage, "assemble", tiny.die)
+        retrieve(inputs=calm[0], output=tmp_path, overrides=WINDOWS, overwrite=True)
+    found = status(tmp_path)["retrieve"]
+    assert (found["state"], found["tiles_done"]) == ("partial", tiles)

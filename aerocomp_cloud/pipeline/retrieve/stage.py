@@ -13,7 +13,7 @@ from aerocomp_cloud.common.errors import InputError, RunError
 from aerocomp_cloud.inversion.state.prior_maps import PriorMap, note_gaps
 from aerocomp_cloud.pipeline.retrieve.census import plan_tiles
 from aerocomp_cloud.pipeline.retrieve.executor import Executor
-from aerocomp_cloud.pipeline.retrieve.flush import Flusher
+from aerocomp_cloud.pipeline.retrieve.flush import Flusher, first_keys
 from aerocomp_cloud.pipeline.retrieve.outcome import forget_released
 from aerocomp_cloud.pipeline.retrieve.priors import stage_prior_maps
 from aerocomp_cloud.pipeline.retrieve.splice import count_fits, kept_bounds, spliced_pieces
@@ -32,7 +32,7 @@ from aerocomp_cloud.store.tables.encoding import table_nodes
 from aerocomp_cloud.store.tables.l1 import L1
 from aerocomp_cloud.store.tables.l2 import CHUNK, L2, l2_attrs, result_schema
 from aerocomp_cloud.store.tables.staging import in_row_order, staged_pieces
-from aerocomp_cloud.store.tables.table import Schema
+from aerocomp_cloud.store.tables.table import Schema, month_keys
 
 _TALLY = ("quality", count_fits)
 _log = logging.getLogger(__name__)
@@ -71,6 +71,7 @@ def retrieve_tiles(
         ledger.update("retrieve", settings=settings, lineage=lineage, pending=None, failed=None)
 
     def finished() -> L2:
+        runner.check()
         if (read_attrs(ledger.output / "l1.zarr") or {}).get("lineage", lineage) != lineage:
             remove_store(ledger.output / "l1.zarr")  # --overwrite has put others' observations in its place.
         ledger.work("retrieve").remove()
@@ -123,11 +124,13 @@ def retrieve_tiles(
     failed = [
         tiling.tiles[number].describe() | {"reason": why} for number, why in sorted(solver.failed.items())
     ]
-    ledger.update("retrieve", failed=failed or None, pending=None)
+    # Until l2.zarr is written the stage stays pending, or its staged tiles would pass for leftovers.
+    conclude = partial(ledger.update, "retrieve", failed=failed or None, pending=None)
     if len(failed) == len(tiling.tiles):
-        ledger.update("retrieve", settings=None, lineage=None)  # There is no work to protect.
+        conclude(settings=None, lineage=None)  # There is no work to protect.
         raise RunError(f"every tile failed: {failed[0]['reason']}")
-    if attrs.get("status") == "complete" and (failed or not solver.has_a_fit):
+    if solver.would_move_rows or (attrs.get("status") == "complete" and (failed or not solver.has_a_fit)):
+        conclude()
         why = f"{len(failed)} tiles kept failing ({failed[0]['reason']})" if failed else "every pixel failed"
         raise RunError(f"{why}, so the earlier l2.zarr is kept. Repeating the command tries again")
     if warm_start and not solver.tally["warm_pixels"]:
@@ -136,6 +139,7 @@ def retrieve_tiles(
         note_gaps(recipe, solver.tally)
 
     solver.write_l2(recipe, ledger, index_set, day_digests(l1), update)
+    conclude()
     return L2(store, quiet=True) if failed else finished()
 
 
@@ -150,6 +154,15 @@ class _Solver(Executor):
     def has_a_fit(self) -> bool:
         """An update that only takes rows away has none that could fail."""
         return self.tally["failed_pixels"] < max(self.tally["pixels"], 1)
+
+    @property
+    def would_move_rows(self) -> bool:
+        """Whether a failed tile lies before rows of which l2.zarr has the only copy."""
+        if not (self.failed and self.released):
+            return False
+        pieces = np.concatenate([staged_pieces(one.pieces, 0, 0) for one in self.released.values()])
+        gap = np.take(first_keys(self.tiling), list(self.failed)).min()
+        return bool((month_keys(pieces["block"], pieces["day"]) >= gap).any())
 
     def mend(self, l2: L2, ledger: Ledger) -> bool:
         """Make withdrawn chunks again, from their tiles and all that those rest on."""
@@ -198,11 +211,7 @@ class _Solver(Executor):
         bounds = [outcome.bounds for outcome in solved.values() if outcome.bounds]
         if update:
             pieces, bounds = spliced_pieces(update, pieces), [*bounds, *kept_bounds(update)]
-        rows = (
-            Rows(pieces, parts, work, update.earlier)
-            if update
-            else Rows(pieces, parts, work, basis=work.name)
-        )
+        rows = Rows(pieces, parts, work, update.earlier if update else None, work.name)
         notes = {
             "warm_start": self.warm_start and self.warm_start.attrs["fingerprint"],
             "index_set": index_set,

@@ -93,7 +93,9 @@ class Writer:
         if (done := self.work.read_json(marker)) and draft.holds(done[0]):
             return done[0], done[1]
         if done and not (earlier or draft.in_place) and replace(draft, in_place=True).holds(done[0]):
-            return done[0], done[1]  # The incomplete store that this one replaces has them.
+            # The incomplete store that this one replaces has them, and a damaged copy must not move there.
+            draft.folder.delete(list(done[0]))
+            return done[0], done[1]
         reuse_freed_memory()
         try:
             columns, counts = gather(self.work, copy, self.schema, earlier), Counter[str]()

@@ -75,7 +75,7 @@ class Runner:
         """Raises if this driver must stop writing. Between results it is called with ``at_once=False``."""
         self.tell: Callable[[dict[str, Any]], None] = lambda activity: None
         """Leaves word of the progress."""
-        self.sweep: Callable[[], None] | None = None
+        self.tidy: Callable[[], None] | None = None
         """A worker calls it after a long task, which may have outlasted the run."""
         self.outlook = Outlook()
         self._client: Any = None
@@ -185,7 +185,7 @@ class Runner:
                     limit, counted = 3 * sum(client.nthreads().values()) + 64, time.monotonic()
                 for task in draw(max(limit - len(running), 0)):
                     # As bytes, or Dask would search the task for collections and futures.
-                    call = pickle.dumps((function, task, self.sweep), protocol=5)
+                    call = pickle.dumps((function, task, self.tidy), protocol=5)
                     key = f"{prefix}-{uuid.uuid4().hex}"
                     rank = priority(task) if priority else -next(turn)
                     future = client.submit(_unpack_and_attempt, call, key=key, priority=rank)
@@ -226,13 +226,13 @@ def _results(client: Any, futures: list[Any]) -> list[Any]:
 def _unpack_and_attempt(call: bytes) -> Any:
     if sys.version_info < (3, 12):
         _stop_profiler()
-    (function, task, sweep), began = pickle.loads(call), time.time()
+    (function, task, tidy), began = pickle.loads(call), time.time()
     try:
         return attempt(function, task)
     finally:
-        if sweep and time.time() - began > LONG_TASK_SECONDS:
+        if tidy and time.time() - began > LONG_TASK_SECONDS:
             with suppress(InputError, RunError, StorageAwayError, OSError):
-                sweep()
+                tidy()
 
 
 def _stop_profiler() -> None:

@@ -96,6 +96,9 @@ class Claim:
     def take(self) -> None:
         self.work.write_json("driver.json", {"token": self.token})
 
+    def is_free(self) -> bool:
+        return self.work.read("driver.json") is None
+
     def is_held(self) -> bool:
         return self.work.read_json("driver.json") == {"token": self.token}
 

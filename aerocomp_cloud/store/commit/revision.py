@@ -33,7 +33,7 @@ from aerocomp_cloud.store.commit.metadata import (
 )
 from aerocomp_cloud.store.formats import format_1
 from aerocomp_cloud.store.objects.checksums import checksum, fingerprint, problem_of, size_of
-from aerocomp_cloud.store.objects.folder import Folder, NewObjects, patiently_as_a_whole
+from aerocomp_cloud.store.objects.folder import Folder, patiently_as_a_whole
 
 LEASE_SECONDS = 10.0
 """How long a task goes on writing in place before it looks again whether it may."""
@@ -69,14 +69,13 @@ class Draft:
 
         def write(key: str, content: bytes) -> tuple[str, str]:
             self._check_writer()
-            try:
-                # A client repeats a request for minutes, so only the server can stop one that is late.
-                (NewObjects(folder) if self.in_place else folder).write(key, content)
-            except FileExistsError:
-                if folder.read(key) != content:
-                    self._checked = 0.0
-                    self._check_writer()
-                    folder.write(key, content)
+            if not self.in_place:
+                folder.write(key, content)
+            # A client repeats a request for minutes, so only the server can stop one that is late.
+            elif not folder.create(key, content) and folder.read(key) != content:
+                self._checked = 0.0
+                self._check_writer()
+                folder.write(key, content)
             return key, checksum(content)
 
         self._check_writer()  # Once here, or every thread would ask.

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from http import HTTPStatus
 from itertools import count, islice
 from pathlib import Path
 from typing import Any, ParamSpec, Self, TypeVar
@@ -21,7 +22,7 @@ from typing import Any, ParamSpec, Self, TypeVar
 from fsspec import AbstractFileSystem
 
 from aerocomp_cloud.common.errors import BusyServerError, ConcealingError, InputError, RunError
-from aerocomp_cloud.common.faults import is_absent, is_denied, is_passing, is_past_the_end, web_status
+from aerocomp_cloud.common.faults import answered, is_absent, is_denied, is_passing, web_status
 from aerocomp_cloud.common.files import Location, absolute, filesystem, identity, redact
 from aerocomp_cloud.common.redaction import conceal
 
@@ -200,7 +201,9 @@ class Folder:
             options = {"batch_size": 32} if fs.async_impl else {}
             parts = fs.cat_ranges([f"{path}/{name}" for name in names], starts, ends, **options)
             for part in parts:
-                if isinstance(part, BaseException) and not (is_absent(part) or is_past_the_end(part)):
+                if isinstance(part, BaseException) and not (
+                    is_absent(part) or answered(part, HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE)
+                ):
                     raise part
             return [None if isinstance(part, BaseException) else part for part in parts]
 
@@ -219,10 +222,22 @@ class Folder:
             _write_local(f"{self.url}/{name}", data)
         else:
             fs, path = self._locate(name)
-            patiently(fs.pipe_file, path, bytes(data), **self._conditions())
+            patiently(fs.pipe_file, path, bytes(data))
 
-    def _conditions(self) -> dict[str, str]:
-        return {}
+    def create(self, name: str, data: bytes) -> bool:
+        """As `write`, but an S3 server that can do so refuses to replace an object, and this is False."""
+        if self.url.startswith(("s3://", "s3a://")):
+            fs, path = self._locate(name)
+            try:
+                patiently(fs.pipe_file, path, data, mode="create")
+                return True
+            except OSError as error:
+                if answered(error, HTTPStatus.PRECONDITION_FAILED, HTTPStatus.CONFLICT):
+                    return False
+                if not answered(error, HTTPStatus.NOT_IMPLEMENTED):
+                    raise
+        self.write(name, data)
+        return True
 
     def read_json(self, name: str) -> Any:
         """None if the object is absent, or was left unreadable by a loss of power."""
@@ -306,13 +321,6 @@ class Folder:
         if self.is_local:
             with suppress(OSError):
                 os.rmdir(self.url)
-
-
-class NewObjects(Folder):
-    """On S3 it replaces nothing: the server refuses, and `write` raises `FileExistsError`."""
-
-    def _conditions(self) -> dict[str, str]:
-        return {"mode": "create"} if self.url.startswith(("s3://", "s3a://")) else {}
 
 
 def _walk_local(folder: str, prefix: str) -> Iterator[tuple[str, int]]:
