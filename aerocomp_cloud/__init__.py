@@ -15,7 +15,7 @@ files, which these commands make in a clone::
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "InputError": "common.errors",

@@ -34,7 +34,7 @@ def check_targets(targets: Iterable[Any], inputs: list[str], suffixes: Sequence[
     from aerocomp_cloud.store.output import check_target
 
     found = []
-    for target in filter(None, targets):
+    for target in (one for one in targets if one is not None):
         found.append(check_target(target, suffixes))
         refuse_inputs(target, inputs)
     return found

@@ -13,7 +13,7 @@ _PRINT_DPI = 200
 @click.command()
 @click.argument("run")
 @click.argument("model", nargs=-1, required=True)
-@repeatable("--output", "outputs", "FILE", "Scores (.csv), all (.nc, .zarr) or maps (.png, .pdf, .svg).")
+@repeatable("--output", "outputs", "FILE", "Scores (.csv), fields (.nc, .zarr) or maps (.png, .pdf, .svg).")
 @click.option("--scatter", multiple=True, metavar="FILE", help="Scatter plots as .png, .pdf or .svg.")
 @click.option("--series", multiple=True, metavar="FILE", help="Monthly series as .csv, .png, .pdf or .svg.")
 @click.option(
@@ -24,7 +24,11 @@ _PRINT_DPI = 200
 )
 @repeatable("--quantity", "quantities", "NAME", "Such as aod, ssa or mass_bc.", "all that both sides have")
 @repeatable(
-    "--region", "regions", "REGION", "A name, WEST,SOUTH,EAST,NORTH, GeoJSON or a shapefile.", "all names"
+    "--region",
+    "regions",
+    "REGION",
+    "A name, WEST,SOUTH,EAST,NORTH, GeoJSON or a shapefile.",
+    "all named",
 )
 @formula_option("--variable", "variables", "the model")
 @click.option(

@@ -91,14 +91,22 @@ def _ending_on_sigterm() -> Iterator[None]:
         signal.signal(number, signal.SIG_DFL)
         raise SystemExit(128 + number)
 
+    def repeat(lost: "sys.UnraisableHookArgs") -> None:
+        """Python drops an exception in a finaliser or a callback, of which the compiler has many."""
+        if lost.exc_type is not SystemExit:
+            return report(lost)
+        signal.signal(signal.SIGTERM, end)
+        threading.Timer(0.05, signal.raise_signal, [signal.SIGTERM]).start()
+
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, end)
+    before, report, sys.unraisablehook = signal.signal(signal.SIGTERM, end), sys.unraisablehook, repeat
     try:
         yield
     finally:
         signal.signal(signal.SIGTERM, before)
+        sys.unraisablehook = report
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -16,7 +16,7 @@ from aerocomp_cloud.recipe.inheritance import differences
 from aerocomp_cloud.store.audit import glance
 from aerocomp_cloud.store.commit.checked import StoreChangedError
 from aerocomp_cloud.store.commit.metadata import read_attrs, read_root
-from aerocomp_cloud.store.freshness import behind_observations, behind_pixels
+from aerocomp_cloud.store.freshness import behind_observations, behind_pixels, staleness
 from aerocomp_cloud.store.layout import CUBE, REPORT, WORK, names_in
 from aerocomp_cloud.store.objects.folder import Folder, reaching
 from aerocomp_cloud.store.objects.work import Work
@@ -98,13 +98,14 @@ def survey(url: Location) -> tuple[Report, list[Folder]]:
     parts: list[Any] = [report, *report["index_sets"].values()]
     states = {part[stage]["state"] for part in parts for stage in STAGES if stage in part}
     report["state"] = "failed" if "failed" in states else "done" if states == {"done"} else "partial"
-    report |= {"activity": _activity(output), "damage": []}
+    effects = {name: _effect_standing(output / name) for name in ledger["effects"].get("stores", ())}
+    report |= {"effects": effects, "activity": _activity(output), "damage": []}
     stores = [
         folder / name
         for folder, part in zip([output, *(output / "sets" / name for name in sets)], parts, strict=True)
         for name in ("l2.zarr", *part["reduce"]["stores"])
     ]
-    return report, [l1, *stores]
+    return report, [l1, *stores, *(output / name for name in effects)]
 
 
 def _activity(output: Folder) -> Report | None:
@@ -118,6 +119,10 @@ def _activity(output: Folder) -> Report | None:
 def _standing(store: Folder) -> str:
     root = read_root(store)
     return "partial" if root is None or root.withdrawn else root.attrs.get("status", "partial")
+
+
+def _effect_standing(cube: Folder) -> str:
+    return "stale" if staleness(cube, read_attrs(cube) or {}) else _standing(cube)
 
 
 def _ingest(ledger: Ledger, l1: Folder, attrs: Report) -> Report:
@@ -242,6 +247,7 @@ def describe_status(report: Report, *, everything: bool = False) -> str:
         lines += listed("failed tiles", [describe_tile(tile) for tile in retrieve["failed"]])
         lines += [f"  {line}" for line in describe_soundness(retrieve["science"])]
         lines.append(f"reduce    {reduce['state']:<8} {reduce['note'] or ', '.join(reduce['stores'])}")
+    lines += [f"effects   {standing:<8} {name}" for name, standing in report["effects"].items()]
     lines += listed("damage", report["damage"])
     if report["activity"]:
         lines.append(f"activity  {_active(report['activity'])}")

@@ -255,6 +255,7 @@ def find_damage(checked: Checked, runner: Runner, skipped: Any = ()) -> tuple[Pr
     seconds += 0 if store.is_local else total * _SECONDS_PER_REQUEST
     pace = {"label": f"Verify {store.name}", "seconds": seconds, "total": total}
     results = list(_read(runner, store, partial(audit.examine, checked), keys, _OBJECTS_PER_TASK, **pace))
+    checked.refuse_if_changed()
     problems = {key: problem for found, _, _ in results for key, problem in found.items()}
     return problems, sum(objects for _, objects, _ in results), sum(size for _, _, size in results)
 

@@ -5,6 +5,7 @@ import fcntl
 import gc
 import os
 import signal
+import time
 import weakref
 
 import fsspec
@@ -116,6 +117,20 @@ def test_sigterm_leaves_no_draft(tmp_path, aerocomp, monkeypatch):
     monkeypatch.setattr("aerocomp_cloud.pipeline.export.export", slow)
     assert aerocomp("export", "run", tmp_path / "a.csv").exit_code == 143
     assert not list(tmp_path.iterdir())
+
+
+def test_sigterm_within_a_finaliser_still_ends_the_command(tmp_path, aerocomp, monkeypatch):
+    class Finalised:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    def slow(*_, **__):
+        Finalised()
+        for _ in range(1000):
+            time.sleep(0.01)
+
+    monkeypatch.setattr("aerocomp_cloud.pipeline.export.export", slow)
+    assert aerocomp("export", "run", tmp_path / "a.csv").exit_code == 143
 
 
 def test_other_results_are_checked_and_keep_a_users_file(tmp_path):

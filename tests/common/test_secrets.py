@@ -98,10 +98,10 @@ def text_options(command, path=()):
         for name in command.list_commands(context := click.Context(command)):
             yield from text_options(command.get_command(context, name), (*path, name))
         return
-    # These would work for long, serve, or wait for a scheduler, before they looked at another option.
+    # These would work for long, or serve, before they looked at another option.
     if path[0] in ("demo", "bench", "tables", "view", "simulate"):
         return
-    texts = [one for one in command.params if one.type is click.STRING and one.name != "scheduler"]
+    texts = [one for one in command.params if one.type is click.STRING]
     for chosen in texts:
         words = list(path)
         for one in command.params:
@@ -118,6 +118,12 @@ def test_every_option_that_takes_a_url_hides_its_secret(server, aerocomp):
     for words in commands:
         secret, url = secret_url(dice, server, dice.choice(PARTS), dice.choice(STATUSES))
         assert_hidden(secret, aerocomp(*(word.format(url) for word in words)).output)
+
+
+@pytest.mark.parametrize("address", ["me:hunter2@127.0.0.1:1", "tcp://127.0.0.1:1?token=hunter2"])
+def test_a_schedulers_address_with_a_secret_is_refused_unquoted(aerocomp, tmp_path, address):
+    said = aerocomp("run", "-i", "absent", "-o", tmp_path, "--scheduler", address).output
+    assert "without a login" in said and "hunter2" not in said
 
 
 @pytest.mark.parametrize("part", PARTS)

@@ -155,7 +155,12 @@ def test_the_cubes_follow_added_days(retrieved, tmp_path, caplog):
     assert "Direct radiative effect" not in (run / "report.html").read_text(encoding="utf-8")
     ac.region_statistics(run, variables="dre_toa")
     assert "and then 'aerocomp effects'" in caplog.text
+    assert ac.status(run)["effects"] == dict.fromkeys(CUBES, "stale")
+    ac.publish(run, run / "versions", version="stale")
     ac.reduce_effects(run, workers=1)
+    ac.publish(run, run / "versions", version="fresh")
+    assert [(run / "versions" / name / CUBES[1]).exists() for name in ("stale", "fresh")] == [False, True]
+    assert ac.verify(run / "versions/fresh")["sound"]
     cube, effect = xr.open_zarr(run / CUBES[1]), ac.radiative_effect(run)
     mean = cube.dre_toa.weighted(cube.weight).mean().values
     assert effect.sizes["pixel"] == 54 and mean == pytest.approx(

@@ -58,6 +58,11 @@ class Contents:
             self.cubes |= {
                 prefix + name: open_checked(run / (prefix + name)) for name in part["reduce"]["stores"]
             }
+        for name, standing in state["effects"].items():
+            if standing == "complete":
+                self.cubes[name] = open_checked(run / name)
+            else:
+                _log.warning("%s is %s, and left out. 'aerocomp effects' mends that.", run / name, standing)
         for cube in self.cubes.values():
             refuse_earlier_format(cube.store, cube.root.attrs)
         self.attrs = self.cubes[cube_name("monthly")].root.attrs

@@ -38,7 +38,7 @@ class Plan:
         if not len(l2):
             raise InputError(f"{l2.store}: holds no pixels, so there is nothing to reduce")
         self.l2, self.recipe, self.output = l2, recipe, output
-        self.few, settings = len(l2) <= FEW_PIXELS, recipe.reduce
+        is_small, settings = len(l2) <= FEW_PIXELS, recipe.reduce
         all_shaped = recipe.aerosol.nonspherical == "all"
         shaped = ("volume_fine", "volume_coarse") if all_shaped else ("volume_coarse",)
         self.reduction = self._reduction(recipe, shaped)
@@ -47,7 +47,7 @@ class Plan:
         days = np.unique(l2.pieces["day"]).astype("datetime64[D]")
 
         def cubes(resolution: float, coarse: bool) -> Iterator[CubeLayout]:
-            whole, parallel = settings.extent == "global", not (self.few or coarse)
+            whole, parallel = settings.extent == "global", not (is_small or coarse)
             window = Window.globe(resolution) if whole else enclosing_window(l2.bounds, resolution)
             for period in settings.periods:
                 name = self._name(period, resolution if coarse else None)

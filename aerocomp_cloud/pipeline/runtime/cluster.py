@@ -20,7 +20,7 @@ from typing import Any, Self, TypeVar
 from aerocomp_cloud import __version__
 from aerocomp_cloud.common import logs
 from aerocomp_cloud.common.errors import InputError, RunError
-from aerocomp_cloud.common.redaction import conceal, remember
+from aerocomp_cloud.common.redaction import conceal
 from aerocomp_cloud.pipeline.runtime.progress import Activity, Outlook, Progress
 from aerocomp_cloud.store.objects.folder import DamagedStoreError, StorageAwayError, patiently
 
@@ -69,6 +69,9 @@ class Runner:
             raise InputError("give either a number of workers or a scheduler, not both")
         if workers is not None and not 1 <= workers <= max(16, 4 * (os.cpu_count() or 1)):
             raise InputError(f"{workers} workers cannot run on this machine's {os.cpu_count()} cores")
+        if isinstance(scheduler, str) and {"@", "?", "#"} & set(scheduler):
+            # Dask takes no login there, and its errors would quote one.
+            raise InputError("a scheduler's address is PROTOCOL://HOST:PORT, without a login or a query")
         self.workers, self.scheduler = workers, scheduler
         self.progress = Progress(progress)
         self.check: Callable[..., None] = lambda at_once=True: None
@@ -262,7 +265,6 @@ def _connect(scheduler: Any) -> Iterator[Any]:
     with ExitStack() as stack:
         client = scheduler
         if not isinstance(scheduler, Client):
-            remember(str(scheduler))
             try:
                 client = stack.enter_context(Client(scheduler, set_as_default=False))
             except (OSError, ValueError) as error:
