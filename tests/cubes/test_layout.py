@@ -139,7 +139,7 @@ def test_an_open_reader_fails_when_positions_change_their_meaning(tmp_path, vers
     *earlier, last = (months(tmp_path, *version) for version in versions)
     np.testing.assert_array_equal(last.mass_bc.squeeze(), last.time.values.astype("M8[M]").astype(int))
     for held in earlier:
-        with pytest.raises(ValueError, match="reshape"):
+        with pytest.raises(ValueError, match=r"reshape|larger than"):  # The words depend on zarr's release.
             held.mass_bc[0].load()
     assert verify(tmp_path)["sound"]
 

@@ -13,6 +13,7 @@ from typing import Any
 import zarr
 from isal import igzip
 from zarr.abc.store import Store
+from zarr.storage import MemoryStore
 
 from aerocomp_cloud.store.commit.checked import Checked
 from aerocomp_cloud.store.commit.manifest import chunk_index
@@ -71,10 +72,10 @@ class CheckedStore(Store):
         return content and igzip.decompress(content)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        if byte_range is not None:
-            raise NotImplementedError("only whole objects can be checked")
+        """Only a whole object can be checked, so a range is cut from that."""
         content = await asyncio.to_thread(self._read, key)
-        return None if content is None else prototype.buffer.from_bytes(content)
+        whole = {} if content is None else {key: prototype.buffer.from_bytes(content)}
+        return await MemoryStore(whole).get(key, prototype, byte_range)
 
     async def get_partial_values(self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]) -> list[Any]:
         return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
