@@ -65,12 +65,11 @@ def draw_map(version: str, path: Path) -> None:
     cube = xr.open_zarr(f"{version}/l3-monthly.zarr", chunks=None)
     aod = cube["aod"].isel(time=0).sel(wavelength=565).load()
     west, south, east, north = _CLOSE_UP
-    near = (
-        aod.assign_coords(lon=aod.lon % 360).sortby("lon").sel(lon=slice(west, east), lat=slice(south, north))
-    )
+    eastward = aod.assign_coords(lon=aod.lon % 360).sortby("lon")
+    near = eastward.sel(lon=slice(west, east), lat=slice(south, north))
     figure = Figure(figsize=(11, 3.7), layout="constrained")
     globe, close = figure.subplots(1, 2, width_ratios=(2.3, 1))
-    for axes, field in ((globe, aod), (close, near)):
+    for axes, field in ((globe, aod), (close, near))[: 1 + bool(near.size)]:  # A few orbits may miss it.
         style = {"vmin": 0, "vmax": 0.8, "cmap": "viridis", "shading": "nearest"}
         drawn = axes.pcolormesh(field.lon, field.lat, field, **style)
         axes.set(facecolor="0.92", xlabel="Longitude (°E)", ylabel="Latitude (°N)")

@@ -66,5 +66,5 @@ def aerocomp(*words: object, checkout: Path | None = None) -> Measured:
 def show(figures: dict[str, object]) -> None:
     for name, value in figures.items():
         print(
-            f"{name:<62}{f'{value:,.4g}' if isinstance(value, float) and value < 1e4 else value}", flush=True
+            f"{name:<61} {f'{value:,.4g}' if isinstance(value, float) and value < 1e4 else value}", flush=True
         )

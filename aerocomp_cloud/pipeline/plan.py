@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
-from math import ceil, exp, prod
+from math import ceil, exp, prod, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +20,7 @@ from aerocomp_cloud.pipeline.coverage import typical_coverage
 from aerocomp_cloud.pipeline.ingest.stage import BATCH_PIXELS
 from aerocomp_cloud.pipeline.ingest.staging import PIXELS_PER_SECOND
 from aerocomp_cloud.pipeline.reduce.plan import FEW_PIXELS
-from aerocomp_cloud.pipeline.retrieve.census import BATCH_PIXELS as TASK_PIXELS
-from aerocomp_cloud.pipeline.retrieve.census import plan_tiles
+from aerocomp_cloud.pipeline.retrieve.census import plan_tiles, task_pixels
 from aerocomp_cloud.pipeline.runtime.assemble import rows_per_copy
 from aerocomp_cloud.pipeline.runtime.cluster import Runner
 from aerocomp_cloud.pipeline.runtime.ledger import Ledger
@@ -50,8 +49,9 @@ from aerocomp_cloud.tiling.tiles import Tiling, add_up, pixel_keys
 SAMPLE_FILES = 200
 SAMPLE_PIXELS = 3_000_000
 # Sizes after compression, as shares of the plain rows; and the cost of a set that starts from the first.
-_L1_SHARE, _L2_SHARE, _WARM_SHARE = 0.15, 0.28, 0.5
+_L1_SHARE, _L2_SHARE, _WARM_SHARE = 0.15, 0.22, 0.5
 _FILTER_BYTES = 5_000  # what a window leaves to the next for each cell, compressed
+_OVERLAP_IN_TIME = 0.2  # of the inversion's time, which a last window saves
 _VIEWS = 16
 _READS_OF_ANY_RUN = 400
 _METADATA_BYTES = 450_000  # of a store of results
@@ -235,6 +235,7 @@ def _costs(
     l2 = result_schema(recipe.retrieval_settings().model_dump_json(), instrument)
     # The kernel's time follows the number of measurements, of which PARASOL has 6 bands of about 14 views.
     weight = max(l1.sizes["wavelength"] / 6 * (0.6 + 0.4 * l1.sizes["view"] / 16), 0.3)
+    weight *= 1 - _OVERLAP_IN_TIME * (1 - shape.continued)
     inversion = pixels * SECONDS_PER_PIXEL * weight * (1 + _WARM_SHARE * (sets - 1))
     l1_objects, l2_objects = (ceil(pixels / one.chunk) * len(one.variables) for one in (l1, l2))
     cube_bytes, reads, writes = _cubes(recipe, instrument, l2, shape, pixels, tiles)
@@ -242,11 +243,13 @@ def _costs(
     # A tile reads its own and its neighbours' chunks. Those beside it in its band mostly share its own.
     months, share = len(np.unique(shape.days.astype("M8[M]"))), pixels / tiles / l1.chunk
     stretches = max(months * (1 - shape.continued), 1)
-    chunks = (1 + shape.neighbours) * share + (1 + shape.neighbours / 3) * stretches
-    tasks = tiles * (1 - exp(-2 * pixels / tiles / TASK_PIXELS))
-    reads += (
-        tasks * min(chunks * len(l1.variables), l1_objects) + tiles * (1 + shape.neighbours / 2) + l2_objects
-    )
+    bands = ceil((shape.extent[3] - shape.extent[1]) * CELLS_PER_DEGREE / recipe.tiling.size)
+    apart = min(pixels / months / bands / l1.chunk, 1)  # Bands of few pixels share their chunks too.
+    chunks = (1 + shape.neighbours) * share + (1 + apart * shape.neighbours / 3) * stretches
+    # Tasks are about half full, and the small tiles of one share some of their chunks.
+    tasks = tiles * (1 - exp(-1.8 * pixels / tiles / task_pixels(pixels)))
+    reads += tasks * min(sqrt(tiles / tasks) * chunks * len(l1.variables), l1_objects)
+    reads += tiles * (1 + shape.neighbours / 2) + l2_objects
     # Staged objects are deleted again.
     writes += 2 * (tiles + 2 * ceil(pixels / rows_per_copy(l2))) + l2_objects + len(l2.variables)
     reads, writes = sets * (reads + _READS_OF_ANY_RUN), sets * writes

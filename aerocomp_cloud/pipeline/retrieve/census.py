@@ -19,6 +19,7 @@ from aerocomp_cloud.tiling.tiles import Census, Tile, Tiling, add_up, pixel_keys
 ROWS_PER_TASK = 2**20
 BATCH_PIXELS = 512
 BATCH_TILES = 64
+_LEAST_TASKS = 64
 
 
 def plan_tiles(l1: L1, recipe: Recipe, runner: Runner) -> Tiling:
@@ -109,8 +110,13 @@ def _blocks(boxes: Sequence[int], size: int) -> Int64:
     )
 
 
-def has_room(tiles: Sequence[Tile], tile: Tile) -> bool:
-    """Whether a task with these tiles takes one more. Only small tiles go together."""
+def task_pixels(pixels: float) -> int:
+    """What a task holds at most, unless it is one tile. Larger ones read less, but a small run needs many."""
+    return int(np.clip(pixels / _LEAST_TASKS, BATCH_PIXELS, 8 * BATCH_PIXELS))
+
+
+def has_room(tiles: Sequence[Tile], tile: Tile, limit: int) -> bool:
+    """Whether a task with these tiles takes one more, within ``limit`` pixels."""
     if len(tiles) >= BATCH_TILES:
         return False
-    return not tiles or tile.pixels + sum(one.pixels for one in tiles) <= BATCH_PIXELS
+    return not tiles or tile.pixels + sum(one.pixels for one in tiles) <= limit

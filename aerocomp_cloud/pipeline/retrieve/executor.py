@@ -14,7 +14,13 @@ from typing import Any
 import numpy as np
 
 from aerocomp_cloud.common.arrays import Mask
-from aerocomp_cloud.pipeline.retrieve.census import BATCH_PIXELS, has_room, needed_pieces, runs_of
+from aerocomp_cloud.pipeline.retrieve.census import (
+    BATCH_PIXELS,
+    has_room,
+    needed_pieces,
+    runs_of,
+    task_pixels,
+)
 from aerocomp_cloud.pipeline.retrieve.flush import Chore, Flusher, first_keys
 from aerocomp_cloud.pipeline.retrieve.outcome import (
     FOLDER,
@@ -41,10 +47,8 @@ def turns(tiling: Tiling) -> list[int]:
 
     Within a chunk the longest chains of readers come first, so that no worker idles at the end.
     """
-    pixels, in_rows = (
-        np.array([tile.pixels for tile in tiling.tiles]),
-        np.argsort(first_keys(tiling), kind="stable"),
-    )
+    pixels = np.array([tile.pixels for tile in tiling.tiles])
+    in_rows = np.argsort(first_keys(tiling), kind="stable")
     chunks = ((np.cumsum(pixels[in_rows]) - pixels[in_rows]) // CHUNK)[np.argsort(in_rows)].tolist()
     for reader, source in readers_first(tiling):
         chunks[source] = min(chunks[source], chunks[reader])
@@ -78,7 +82,7 @@ class Executor:
         self.tally: Counter[str] = Counter()
         self._wanted = np.ones(len(l1.pieces), bool) if wanted is None else wanted
         self._sweep = Sweep(tiling)
-        self._turns = turns(tiling)
+        self._turns, self._limit = turns(tiling), task_pixels(tiling.pixels)
         self._ready: list[tuple[int, int, str]] = []
         self._stored = {f"{FOLDER}/{name}": size for name, size in (job.work / FOLDER).walk().items()}
         self.released = self._still_released()
@@ -112,10 +116,8 @@ class Executor:
 
     def _solve_the_rest(self, waiting: list[Tile]) -> None:
         pixels, runner = sum(tile.pixels for tile in waiting), self.runner
-        seconds, is_one_task = (
-            pixels * SECONDS_PER_PIXEL + len(waiting) * SECONDS_PER_TILE,
-            has_room(waiting[1:], waiting[0]),
-        )
+        seconds = pixels * SECONDS_PER_PIXEL + len(waiting) * SECONDS_PER_TILE
+        is_one_task = has_room(waiting[1:], waiting[0], self._limit)
         runner.expect(seconds, 1 if is_one_task else 2)
         # A step of its own, so that compiling does not count in the pace. If it fails, the tiles say why.
         workers = 1 if is_one_task else runner.workers or 1
@@ -181,7 +183,7 @@ class Executor:
 
     def _batch(self) -> Batch:
         orders, tiles, size = list[Order](), list[Tile](), self.job.tiling.size
-        while self._ready and has_room(tiles, self.tiling.tiles[self._ready[0][1]]):
+        while self._ready and has_room(tiles, self.tiling.tiles[self._ready[0][1]], self._limit):
             orders.append(self._order(*heapq.heappop(self._ready)[1:]))
             tiles.append(orders[-1].tile)
         pieces, warm = needed_pieces(self.l1, tiles, size), self.warm_start
