@@ -5,7 +5,6 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from aerocomp_cloud.common.bands import by_band, nearest_band
-from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.observations import Instrument
 from aerocomp_cloud.common.settings import Settings
 from aerocomp_cloud.inversion.settings import BandNoise
@@ -52,11 +51,8 @@ class Polarimeter(Settings):
 
     @model_validator(mode="after")
     def _names_its_own_bands(self) -> Self:
-        try:
-            self.instrument()
-            self.view_counts()
-        except InputError as error:
-            raise ValueError(str(error)) from None
+        self.instrument()
+        self.view_counts()
         return self
 
     def instrument(self) -> Instrument:
