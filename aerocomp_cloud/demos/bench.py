@@ -7,11 +7,11 @@ from importlib.util import find_spec
 from time import process_time
 from typing import Any
 
-import numpy as np
 from llvmlite.binding import get_host_cpu_name
 
 from aerocomp_cloud import __version__
 from aerocomp_cloud.common.blas import one_blas_thread
+from aerocomp_cloud.evaluation.stations.statistics import pair_statistics
 from aerocomp_cloud.inversion.retrieval import Retrieval
 from aerocomp_cloud.inversion.settings import RetrievalSettings
 from aerocomp_cloud.pipeline.coverage import PIXELS_IN_A_YEAR
@@ -93,11 +93,8 @@ def _errors(found: dict[str, Any], truth: dict[str, Any]) -> dict[str, dict[str,
     thick, errors = truth["aod"][:, 0] >= _THICK_AOD, {}
     for label, (name, band) in _SCORED.items():
         ours, true = (one[name][:, band][thick | (name == "aod")] for one in (found, truth))
-        errors[label] = {
-            "rmse": float(np.sqrt(np.mean((ours - true) ** 2))),
-            "bias": float(np.mean(ours - true)),
-            "r": float(np.corrcoef(ours, true)[0, 1]),
-        }
+        statistics = pair_statistics(true, ours)
+        errors[label] = {key: float(statistics[key]) for key in ("rmse", "bias", "r")}
     return errors
 
 
