@@ -21,7 +21,7 @@ from aerocomp_cloud import __version__
 from aerocomp_cloud.common import logs
 from aerocomp_cloud.common.errors import InputError, RunError
 from aerocomp_cloud.common.redaction import conceal
-from aerocomp_cloud.pipeline.runtime.progress import Activity, Outlook, Progress
+from aerocomp_cloud.pipeline.runtime.progress import Activity, Outlook, progress_bar
 from aerocomp_cloud.store.objects.folder import DamagedStoreError, StorageAwayError, patiently
 
 Task = TypeVar("Task")
@@ -72,8 +72,7 @@ class Runner:
         if isinstance(scheduler, str) and {"@", "?", "#"} & set(scheduler):
             # Dask takes no login there, and its errors would quote one.
             raise InputError("a scheduler's address is PROTOCOL://HOST:PORT, without a login or a query")
-        self.workers, self.scheduler = workers, scheduler
-        self.progress = Progress(progress)
+        self.workers, self.scheduler, self.progress = workers, scheduler, progress
         self.check: Callable[..., None] = lambda at_once=True: None
         """Raises if this driver must stop writing. Between results it is called with ``at_once=False``."""
         self.tell: Callable[[dict[str, Any]], None] = lambda activity: None
@@ -159,7 +158,7 @@ class Runner:
         )
         unit = unit if pixels else "tasks"
         activity = Activity(self.tell, self.outlook, label, total, unit, seconds)
-        with self.progress.bar(label, total, unit) as advance:
+        with progress_bar(label if self.progress else "", total, unit) as advance:
             for task, result in results:
                 if isinstance(result, Failure):
                     _log.debug("%s failed:\n%s", label, result.trace)

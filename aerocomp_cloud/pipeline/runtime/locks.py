@@ -4,7 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 SECONDS_TO_COMPILE = 180.0
 _SECONDS_IN_SILENCE = 5.0
@@ -17,24 +17,17 @@ def first_to_lock(path: str) -> Iterator[bool]:
 
     Where the system or the filesystem has no such locks, every caller is the first.
     """
-    try:
-        import fcntl
-
-        descriptor = os.open(path, os.O_RDONLY)
-    except (ImportError, OSError):
-        yield True
-        return
-    try:
-        first = True
+    first = True
+    with ExitStack() as stack:
         try:
+            import fcntl
+
+            descriptor = os.open(path, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            first = False
-        except OSError:
-            pass
+        except (ImportError, OSError) as error:
+            first = not isinstance(error, BlockingIOError)
         yield first
-    finally:
-        os.close(descriptor)
 
 
 @contextmanager

@@ -35,26 +35,24 @@ class Outlook:
     """The good fits and the pixels of each tile that has results."""
 
 
+@dataclass
 class Activity:
     """A step's progress, told every few seconds. ``seconds`` is its estimate in core-seconds."""
 
-    def __init__(
-        self,
-        tell: Callable[[dict[str, Any]], None],
-        outlook: Outlook,
-        step: str,
-        total: int | None,
-        unit: str,
-        seconds: float,
-    ) -> None:
-        self.tell, self.outlook, self.seconds, self.total = tell, outlook, seconds, total
-        self.about = {"step": step, "total": total, "unit": unit}
+    tell: Callable[[dict[str, Any]], None]
+    outlook: Outlook
+    step: str
+    total: int | None
+    unit: str
+    seconds: float
+
+    def __post_init__(self) -> None:
         self.done, self.began, self.told = 0, time.monotonic(), -float("inf")
         self.advance(0)
 
     def advance(self, amount: int) -> None:
         is_first, self.done, now = not self.done, self.done + amount, time.monotonic()
-        if not self.about["step"] or not (is_first or now - self.told > _SECONDS_BETWEEN_NOTES):
+        if not self.step or not (is_first or now - self.told > _SECONDS_BETWEEN_NOTES):
             return
         self.told, rate, left = now, self.done / max(now - self.began, 1e-6), None
         if self.done and self.total:
@@ -62,33 +60,26 @@ class Activity:
             later = self.outlook.later / self.seconds * self.total if self.seconds else 0
             left = round((max(self.total - self.done, 0) + later) / rate)
         good, pixels = (sum(fit[part] for fit in self.outlook.fits.values()) for part in (0, 1))
-        figures = {
-            "rate": rate or None,
-            "seconds_left": left,
-            "good_share": good / pixels if pixels else None,
-        }
-        self.tell({"time": time.time(), **self.about, "done": self.done, **figures})
+        counts = {"step": self.step, "total": self.total, "unit": self.unit, "done": self.done}
+        pace = {"rate": rate or None, "seconds_left": left}
+        self.tell({"time": time.time(), **counts, **pace, "good_share": good / pixels if pixels else None})
 
 
-class Progress:
-    def __init__(self, shown: bool) -> None:
-        self.shown = shown
+@contextmanager
+def progress_bar(label: str, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with each amount of work done. Without a label, nothing is shown."""
+    if not label:
+        yield lambda amount: None
+        return
+    began, done = time.monotonic(), 0
+    with (_terminal if sys.stderr.isatty() and not logs.is_json() else _log)(label, total) as show:
 
-    @contextmanager
-    def bar(self, label: str, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
-        """Gives a function to call with each amount of work done."""
-        if not (self.shown and label):
-            yield lambda amount: None
-            return
-        began, done = time.monotonic(), 0
-        with (_terminal if sys.stderr.isatty() and not logs.is_json() else _log)(label, total) as show:
+        def advance(amount: int) -> None:
+            nonlocal done
+            done += amount
+            show(done, describe(done, total, unit, time.monotonic() - began))
 
-            def advance(amount: int) -> None:
-                nonlocal done
-                done += amount
-                show(done, describe(done, total, unit, time.monotonic() - began))
-
-            yield advance
+        yield advance
 
 
 @contextmanager

@@ -81,19 +81,15 @@ def refuse_another_run(ledger: Ledger, recipe: Recipe, stages: tuple[str, ...]) 
 def refuse_foreign(ledger: Ledger, stages: tuple[str, ...], cubes: Iterable[str]) -> None:
     """Raise if these stages would write over anything that is not the run's. ``--overwrite`` never does."""
     output, names = ledger.output, ledger.output.names()
-    stores = [(stage, _STORE[stage]) for stage in stages] + [
-        ("reduce", n) for n in cubes if "reduce" in stages
-    ]
-    foreign = []
-    for stage, name in dict.fromkeys(stores):
-        if name in names:
-            root = read_root(output / name)
-            if not (
-                root.is_ours
-                if root
-                else name in ledger.cubes or (stage != "reduce" and "settings" in ledger[stage])
-            ):
-                foreign.append(name)
+
+    def is_ours(name: str, stage: str) -> bool:
+        if root := read_root(output / name):
+            return root.is_ours
+        return name in ledger.cubes or (stage != "reduce" and "settings" in ledger[stage])
+
+    stores = {_STORE[stage]: stage for stage in stages}
+    stores |= dict.fromkeys(cubes if "reduce" in stages else (), "reduce")
+    foreign = [name for name, stage in stores.items() if name in names and not is_ours(name, stage)]
     if "reduce" in stages and not (ledger["reduce"] or _STORE["reduce"] in names):
         items = {f"stac/{name}" for name in (output / "stac").names()} if "stac" in names else set()
         foreign += sorted((names | items) & {REPORT, COLLECTION, *map(item_name, cubes)})
@@ -125,8 +121,7 @@ def refuse_other_observations(ledger: Ledger, l1: Table) -> None:
     own = ledger.output / "l1.zarr"
     if own.is_same(l1.store):
         return
-    lineage = ledger["retrieve"].get("lineage") or (read_attrs(ledger.output / "l2.zarr") or {}).get(
-        "lineage"
-    )
+    results = ledger.output / "l2.zarr"
+    lineage = ledger["retrieve"].get("lineage") or (read_attrs(results) or {}).get("lineage")
     if {lineage, (read_attrs(own) or {}).get("lineage")} - {None, l1.attrs["lineage"]}:
         raise different_run(ledger, "was made from other observations.")
