@@ -20,7 +20,7 @@ from aerocomp_cloud.effects.pixels import ready_effects
 from aerocomp_cloud.effects.variables import declare_effects
 from aerocomp_cloud.inversion.state.parameters import by_name, state_names
 from aerocomp_cloud.pipeline.reduce.plan import Plan
-from aerocomp_cloud.pipeline.reduce.tasks import BlockTask, read_staged, refuse_failures
+from aerocomp_cloud.pipeline.reduce.tasks import BlockTask, refuse_failures
 from aerocomp_cloud.pipeline.runtime.cluster import Failure, Runner
 from aerocomp_cloud.pipeline.runtime.pace import SECONDS_FOR_EFFECTS
 from aerocomp_cloud.recipe.model import Recipe
@@ -110,4 +110,4 @@ class _WithEffects(L2):
     def _staged(self, rows: Int64) -> NDArray[np.void]:
         """Rows of one part."""
         first = int(rows[0]) // PART_ROWS * PART_ROWS
-        return np.load(io.BytesIO(read_staged(self._work, _part_name(first))))[rows - first]
+        return np.load(io.BytesIO(self._work.require(_part_name(first))))[rows - first]

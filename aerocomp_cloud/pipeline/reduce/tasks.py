@@ -24,7 +24,7 @@ from aerocomp_cloud.geo.cells import Window, cell_areas
 from aerocomp_cloud.geo.extent import Box
 from aerocomp_cloud.store.commit.manifest import Checksums
 from aerocomp_cloud.store.objects.folder import Folder
-from aerocomp_cloud.store.objects.work import DamagedWorkError, Work
+from aerocomp_cloud.store.objects.work import Work
 from aerocomp_cloud.store.tables.l2 import L2
 from aerocomp_cloud.store.tables.l3 import CubeStore, Shape, chunk_slices, open_arrays
 from aerocomp_cloud.store.tables.table import open_table
@@ -244,17 +244,11 @@ def _overlaps(window: Window, pixels: Mapping[str, NDArray[Any]]) -> Overlaps:
     return pixel, *np.divmod(cell, len(window.columns)), share
 
 
-def read_staged(work: Work, name: str) -> bytes:
-    if (content := work.read(name)) is None:
-        raise DamagedWorkError(f"{work}/{name}: staged work is missing or damaged")
-    return content
-
-
 def merge_coarse(cube: Cube, step: int, reduction: Reduction, work: Work, parts: list[str]) -> dict[str, Any]:
     """Merge the blocks' sums into one slab of a coarse copy, whose maps are one chunk each."""
     sums, slab = cube.new_sums(reduction), (step, 0, 0)
     for part in parts:
-        sums.add_packed(read_staged(work, part))
+        sums.add_packed(work.require(part))
     by_area = reduction.area_means.fields(sums.by_area, cube.places(slab, sums.cells)[-1])
     fields = chain(cube.fields(slab, sums, reduction), by_area)
     return {"written": {cube.layout.name: cube.write_slab(slab, sums.cells, fields)}}

@@ -16,8 +16,7 @@ from aerocomp_cloud.pipeline.retrieve.executor import Executor
 from aerocomp_cloud.pipeline.retrieve.flush import Flusher, first_keys
 from aerocomp_cloud.pipeline.retrieve.outcome import forget_released
 from aerocomp_cloud.pipeline.retrieve.priors import stage_prior_maps
-from aerocomp_cloud.pipeline.retrieve.splice import count_fits, kept_bounds, spliced_pieces
-from aerocomp_cloud.pipeline.retrieve.task import Job
+from aerocomp_cloud.pipeline.retrieve.task import Job, count_fits
 from aerocomp_cloud.pipeline.retrieve.update import Update, day_digests, plan_update, updatable
 from aerocomp_cloud.pipeline.runtime.assemble import LostRowsError, Rows, Writer, assemble, mend
 from aerocomp_cloud.pipeline.runtime.cluster import Runner
@@ -210,7 +209,7 @@ class _Solver(Executor):
         pieces = in_row_order([staged_pieces(one.pieces, number, number) for number, one in solved.items()])
         bounds = [outcome.bounds for outcome in solved.values() if outcome.bounds]
         if update:
-            pieces, bounds = spliced_pieces(update, pieces), [*bounds, *kept_bounds(update)]
+            pieces, bounds = update.spliced_pieces(pieces), [*bounds, *update.kept_bounds()]
         rows = Rows(pieces, parts, work, update.earlier if update else None, work.name)
         notes = {
             "warm_start": self.warm_start and self.warm_start.attrs["fingerprint"],

@@ -13,13 +13,12 @@ from aerocomp_cloud.common.memory import reuse_freed_memory
 from aerocomp_cloud.common.observations import PIXEL_FIELDS, Instrument, Observations
 from aerocomp_cloud.geo.extent import Box, Span, inside
 from aerocomp_cloud.geo.sectors import place_codes
-from aerocomp_cloud.inversion.products.variables import state_names
+from aerocomp_cloud.inversion.products.variables import Quality, state_names
 from aerocomp_cloud.inversion.settings import RetrievalSettings
 from aerocomp_cloud.inversion.state.parameters import by_name
 from aerocomp_cloud.inversion.state.prior_maps import count_gaps
 from aerocomp_cloud.pipeline.retrieve.outcome import Outcome, Range, read_handed_on, stage_outcome
 from aerocomp_cloud.pipeline.retrieve.priors import staged_prior_maps
-from aerocomp_cloud.pipeline.retrieve.splice import count_fits
 from aerocomp_cloud.pipeline.retrieve.warm_up import ready_retrieval
 from aerocomp_cloud.pipeline.runtime.cluster import Failure, attempt
 from aerocomp_cloud.store.objects.work import Work
@@ -127,7 +126,7 @@ def _solve(job: Job, order: Order, pixels: Observations, wanted: Mask, earlier: 
     start, tally = earlier and starting_states(pixels, *earlier), dict[str, Any](pixels=len(own))
     if start is not None:
         tally["warm_pixels"] = int(np.isfinite(start[wanted]).any(axis=1).sum())
-    if maps := staged_prior_maps(job.work, job.settings):
+    if maps := staged_prior_maps(job.work.url, job.settings):
         retrieval = retrieval.with_priors(maps)
         tally |= count_gaps(maps, own)
     edges = read_handed_on(job.work, order.edges)
@@ -157,3 +156,8 @@ def _solve(job: Job, order: Order, pixels: Observations, wanted: Mask, earlier: 
         bounds=bounds_of(own.lat, own.lon) if len(own) else None,
         tally=tally | count_fits(results["quality"]),
     )
+
+
+def count_fits(quality: NDArray[Any]) -> dict[str, int]:
+    good, failed = quality == 0, quality & Quality.FAILED > 0
+    return {"good_pixels": int(good.sum()), "failed_pixels": int(failed.sum())}

@@ -21,7 +21,8 @@ from aerocomp_cloud.store.commit.metadata import is_outdated, read_root
 from aerocomp_cloud.store.objects.checksums import fingerprint
 from aerocomp_cloud.store.objects.folder import Folder
 from aerocomp_cloud.store.tables.l1 import L1
-from aerocomp_cloud.store.tables.l2 import L2
+from aerocomp_cloud.store.tables.l2 import L2, bounds_of
+from aerocomp_cloud.store.tables.staging import in_row_order, kept_pieces
 from aerocomp_cloud.store.tables.table import piece_keys, split_keys
 
 LOOK_BACK = 18
@@ -43,10 +44,26 @@ class Update:
     @property
     def wanted(self) -> Mask:
         """Which pieces of the ``observations`` get results."""
-        return np.isin(keys_of(self.observations.pieces), self.replaced)
+        return np.isin(_keys_of(self.observations.pieces), self.replaced)
+
+    def spliced_pieces(self, staged: NDArray[np.void]) -> NDArray[np.void]:
+        """All pieces of the updated table in row order: the staged ones, and the earlier that stay."""
+        kept = kept_pieces(self.earlier)
+        return in_row_order([kept[~np.isin(_keys_of(kept), self.replaced)], staged])
+
+    def kept_bounds(self) -> list[list[float]]:
+        """Boxes around the earlier pixels whose observations stay. They are read only if others have gone."""
+        before, boxes = list(self.earlier.bounds), []
+        if len(self.start.pieces) == len(self.earlier.pieces):
+            return [before]
+        for batch in self.start.batches([]):
+            boxes.append(bounds_of(batch["lat"], batch["lon"]))
+            if np.equal(boxes, before).any(axis=0).all():
+                break
+        return boxes
 
 
-def keys_of(pieces: NDArray[np.void]) -> Int64:
+def _keys_of(pieces: NDArray[np.void]) -> Int64:
     return piece_keys(pieces["block"], pieces["day"])
 
 
@@ -88,9 +105,9 @@ def plan_update(l1: L1, earlier: L2, overlap: int, awaited: Collection[int] = ()
     So many days as the ``overlap`` in time get new results beside each changed one, since theirs was another.
     ``awaited`` days are not ingested yet, and so may bring pixels to any block.
     """
-    days, ours = sorted({*changed_days(l1, earlier), *awaited}), keys_of(l1.pieces)
+    days, ours = sorted({*changed_days(l1, earlier), *awaited}), _keys_of(l1.pieces)
     possible = piece_keys(np.unique(l1.pieces["block"])[:, None], np.array([*awaited], np.int64))
-    keys = np.unique(np.concatenate([ours, keys_of(earlier.pieces), possible.ravel()]))
+    keys = np.unique(np.concatenate([ours, _keys_of(earlier.pieces), possible.ravel()]))
     block, day = split_keys(keys)
     changed = np.isin(day, days)
     solved = np.isin(ours, keys[_near(block, changed, overlap + LOOK_BACK)])

@@ -44,6 +44,11 @@ class Work(Folder):
         except DamagedWorkError:
             return None
 
+    def require(self, name: str) -> bytes:
+        if (content := self.read(name)) is None:
+            raise DamagedWorkError(f"{self}/{name}: staged work is missing or damaged")
+        return content
+
     def read_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> list[bytes]:
         """Byte ranges (name, start, end), fetched concurrently. Neighbours take one request."""
         return [b"".join(pieces) for pieces in self._pieces(ranges)]
