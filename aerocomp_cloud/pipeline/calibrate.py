@@ -88,8 +88,8 @@ def calibrate(
         check_target(output, (".yaml", ".yml"))
         _refuse_a_recipe(output)
     folder = Folder(run)
-    if folder.url.endswith("/l2.zarr"):
-        folder = Folder(folder.url.rpartition("/")[0])
+    if folder.name == "l2.zarr":
+        folder = folder.parent
     with reaching(folder):
         l2 = L2(folder)
         l1 = L1(Ledger(folder)["ingest"].get("l1") or folder)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from aerocomp_cloud.common.files import Location
+from aerocomp_cloud.geo.sectors import day_number
 from aerocomp_cloud.pipeline.ingest.matching import held_files
 from aerocomp_cloud.pipeline.ingest.staging import recognise_all
 from aerocomp_cloud.pipeline.retrieve.update import changed_days, plan_update, updatable
@@ -40,23 +41,17 @@ def news(
         found = recognise_all(named_files(granules, folder)[0], settings, runner, [])
     found |= {one.stamp: one for one in described(granules)}
     stored = {entry["name"] for entry in l1.granules}
-    seen = {entry["stamp"] for entry in record.get("skipped", ())} | held_files(
-        l1, [*found.values()], record
-    ).keys()
+    seen = {entry["stamp"] for entry in record.get("skipped", ())}
+    seen.update(held_files(l1, list(found.values()), record))
     unknown = [one.granule for stamp, one in found.items() if stamp not in seen]
     earlier = updatable(folder / "l2.zarr", stage_settings(settings, "retrieve"))
-    days = {int(time.astype("M8[D]").astype(np.int64)) for one in unknown for time in (one.start, one.end)}
-    awaited, days = days, days.union(changed_days(l1, earlier) if earlier else ())
+    awaited = {int(day_number(time)) for one in unknown for time in (one.start, one.end)}
+    days, again = awaited.union(changed_days(l1, earlier) if earlier else ()), len(l1)
     if earlier and not days and not (exact and "updates" in earlier.attrs):
         again = 0
-    elif (
-        earlier
-        and not exact
-        and (update := plan_update(l1, earlier, settings.tiling.overlap_overpasses, awaited))
-    ):
-        again = int(update.observations.pieces["count"].sum())
-    else:
-        again = len(l1)
+    elif earlier and not exact:
+        update = plan_update(l1, earlier, settings.tiling.overlap_overpasses, awaited)
+        again = int(update.observations.pieces["count"].sum()) if update else len(l1)
     return {
         "new_granules": sorted(one.name for one in unknown if one.name not in stored),
         "changed_granules": sorted(one.name for one in unknown if one.name in stored),

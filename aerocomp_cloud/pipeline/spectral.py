@@ -145,19 +145,16 @@ def _of_pixels(results: xr.Dataset, wanted: Sequence[float]) -> xr.Dataset:
         raise InputError("results: need a wavelength coordinate, and at least one pixel along 'pixel'")
     optics = _Optics(results.attrs, results["wavelength"].values, wanted, results.sizes["pixel"])
     state = datasets.to_states(results, optics.names, "results")
-    parts = [
-        optics.depths(state[first : first + optics.batch]) for first in range(0, len(state), optics.batch)
-    ]
+    parts = [optics.depths(some) for some in np.split(state, range(optics.batch, len(state), optics.batch))]
     found = optics.dataset(np.concatenate(parts), ("pixel", "wavelength"), results.attrs)
-    kept = {
-        name: results[name].variable for name in ("pixel", "time", "lat", "lon") if name in results.coords
-    }
+    places = [name for name in ("pixel", "time", "lat", "lon") if name in results.coords]
+    kept = {name: results[name].variable for name in places}
     flags = {"quality": results["quality"].variable} if "quality" in results else {}
     return found.assign(flags).assign_coords(kept).load().drop_encoding()
 
 
 def _of_cube(folder: Folder, wanted: Sequence[float]) -> xr.Dataset:
-    cube, run = open_cube(folder), Folder(folder.url.rstrip("/").rpartition("/")[0] or ".")
+    cube, run = open_cube(folder), folder.parent
     source = (read_attrs(run / "l2.zarr") or {}).get("fingerprint")
     if not source or source not in cube.attrs.get("l2_fingerprint", cube.attrs["history"]):
         raise InputError(f"{folder}: its optics need the l2.zarr that it was made from, in the same folder")
@@ -174,15 +171,12 @@ def _of_cube(folder: Folder, wanted: Sequence[float]) -> xr.Dataset:
         kept = passes_filters(batch, bands, rules) & np.isfinite(batch["state"]).all(1)
         if kept.any():
             pixel, cell, share = window.overlaps(batch["lat"][kept], batch["lon"][kept])
-            cell = (
-                cell
-                + window.size * np.searchsorted(numbers, period_number(batch["time"][kept], period))[pixel]
-            )
+            time_step = np.searchsorted(numbers, period_number(batch["time"][kept], period))
+            cell = cell + window.size * time_step[pixel]
             np.add.at(sums, cell, share[:, None, None] * optics.depths(batch["state"][kept])[pixel])
             np.add.at(weight, cell, share)
     sums /= np.where(cube["count"].values.ravel() >= rules.min_count, weight, np.nan)[:, None, None]
     depths = np.moveaxis(sums.reshape(steps, rows, columns, -1, 3), 3, 0)
     found = optics.dataset(depths, ("wavelength", "time", "lat", "lon"), cube.attrs)
-    return found.assign_coords(
-        {name: one for name, one in cube.coords.items() if name != "wavelength"}
-    ).load()
+    kept_coords = {name: one for name, one in cube.coords.items() if name != "wavelength"}
+    return found.assign_coords(kept_coords).load()

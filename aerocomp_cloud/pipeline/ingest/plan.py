@@ -5,7 +5,7 @@ its own granule replaces it under ``--overwrite``, or ``--drop-missing`` drops i
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -212,7 +212,7 @@ def _refuse_unfit_successors(held: L1, kin: _Kin, taken: set[str], set_aside: li
             raise InputError(listed(heading, [entry for entry in set_aside if entry.get("stamp") in stamps]))
 
 
-def _pixels(held: L1, pieces: Mask) -> Iterable[int]:
+def _pixels(held: L1, pieces: Mask) -> list[int]:
     """For each stored granule, the pixels in some pieces."""
     chosen = held.pieces[pieces]
     return np.bincount(chosen["source"], chosen["count"], len(held.granules)).astype(np.int64).tolist()
@@ -234,7 +234,7 @@ def _without(held: L1, lost: Mask) -> L1 | None:
     """A view of the store without some pieces. What is left of a granule is no longer any file's content."""
     if not lost.any() or lost.all():
         return None if lost.all() else held
-    left, view = list(_pixels(held, ~lost)), held.only(~lost)
+    left, view = _pixels(held, ~lost), held.only(~lost)
     view.pieces["source"] = (np.cumsum(np.array(left) > 0) - 1)[view.pieces["source"]]
     view.granules = [
         entry if count == entry["pixels"] else entry | {"pixels": count, "stamp": "", "places": ""}
