@@ -3,20 +3,19 @@
 from collections.abc import Sequence
 from itertools import product
 from math import ceil, exp, prod, sqrt
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from aerocomp_cloud.common.errors import InputError
 from aerocomp_cloud.common.files import Location
 from aerocomp_cloud.common.observations import Instrument
 from aerocomp_cloud.cubes.layout import enclosing_window, lay_out
 from aerocomp_cloud.cubes.reduction import Reduction
-from aerocomp_cloud.geo.extent import GLOBE, Box
+from aerocomp_cloud.geo.extent import GLOBE
 from aerocomp_cloud.geo.grid import CELLS_PER_DEGREE
 from aerocomp_cloud.geo.sectors import sectors
-from aerocomp_cloud.pipeline.coverage import typical_coverage
+from aerocomp_cloud.pipeline.coverage import CLEAR_SHARE, Shape, typical_coverage
 from aerocomp_cloud.pipeline.ingest.stage import BATCH_PIXELS
 from aerocomp_cloud.pipeline.ingest.staging import PIXELS_PER_SECOND
 from aerocomp_cloud.pipeline.reduce.plan import FEW_PIXELS
@@ -59,18 +58,6 @@ _RECORDS_PER_READ = 5_000
 _STAGED_CHUNKS = 4  # of L2, within one month
 _CELLS_PER_PIXEL = 1.6  # of its own size, since cells at the edges of clouds are partly covered
 _CUBE_BYTES, _EMPTY_BYTES = 3.5, 0.005  # for each value, compressed
-
-
-class _Shape(NamedTuple):
-    """How a run's pixels lie, beside their number."""
-
-    neighbours: float
-    """The mean number of boxes beside a tile."""
-    continued: float
-    """The share of the tiles that have a later window."""
-    pieces: float
-    extent: Box
-    days: NDArray[np.datetime64]
 
 
 def plan(
@@ -118,7 +105,9 @@ def plan(
         return _from_granules(granules, settings, Folder(output) if output else None)
     held = observations_of(Folder(output)) if output and l1 is None else None
     if l1 is None and not (held and read_attrs(held)):
-        return _from_extent(settings)
+        counts, shape = typical_coverage(settings)
+        records = counts["pixels"] / CLEAR_SHARE
+        return counts | _costs(settings, PARASOL, l1_schema(PARASOL, _VIEWS), shape, counts, records)
     l1 = l1 or L1(held or "")
     settings = inherit(settings, l1, INGEST_SECTIONS, free=("region", "period"))
     with Runner() as runner:
@@ -128,25 +117,7 @@ def plan(
     return counts | _costs(settings, l1.instrument, l1.schema, _shape(tiling, len(l1.pieces)), counts)
 
 
-def _from_extent(recipe: Recipe) -> dict[str, Any]:
-    start, end = recipe.period.span or (None, None)
-    if start is None or end is None:
-        raise InputError(
-            "a plan needs granules or an l1.zarr, given with --input, "
-            "or else a period with a start and an end, such as --set period=2008"
-        )
-    found = typical_coverage(recipe.region, start, end, recipe.tiling)
-    counts = {"granules": found.orbits, "granules_read": 0, "exact": False}
-    counts |= {"pixels": found.pixels, "tiles": found.tiles}
-    joint = recipe.inversion.multi_pixel
-    days = np.unique(np.arange(start, end, np.timedelta64(1, "D")).astype("M8[D]"))
-    shape = _Shape(
-        joint * found.neighbours, joint * (1 - 1 / found.windows), found.pieces, recipe.region or GLOBE, days
-    )
-    return counts | _costs(recipe, PARASOL, l1_schema(PARASOL, _VIEWS), shape, counts, found.records)
-
-
-def _shape(tiling: Tiling, pieces: float) -> _Shape:
+def _shape(tiling: Tiling, pieces: float) -> Shape:
     if not (tiles := tiling.tiles):
         raise InputError("no pixel lies in the recipe's region and period")
     neighbours = sum(len(tile.before) + len(tile.after) for tile in tiles) / len(tiles)
@@ -154,7 +125,7 @@ def _shape(tiling: Tiling, pieces: float) -> _Shape:
     days = np.arange(min(tile.first_day for tile in tiles), max(tile.last_day for tile in tiles) + 1)
     continued = len(set(tiling.earlier) - {None}) / len(tiles)
     extent = (min(west), min(south), max(east), max(north))
-    return _Shape(neighbours, continued, pieces, extent, days.astype("M8[D]"))
+    return Shape(neighbours, continued, pieces, extent, days.astype("M8[D]"))
 
 
 def _from_granules(inputs: list[str | Granule], recipe: Recipe, output: Folder | None) -> dict[str, Any]:
@@ -226,7 +197,7 @@ def _costs(
     recipe: Recipe,
     instrument: Instrument,
     l1: Schema,
-    shape: _Shape,
+    shape: Shape,
     counts: dict[str, Any],
     records: float = 0,
 ) -> dict[str, Any]:
@@ -285,7 +256,7 @@ def _costs(
 
 
 def _cubes(
-    recipe: Recipe, instrument: Instrument, l2: Schema, shape: _Shape, pixels: int, tiles: int
+    recipe: Recipe, instrument: Instrument, l2: Schema, shape: Shape, pixels: int, tiles: int
 ) -> tuple[float, float, float]:
     """The bytes, reads and writes of one reduction."""
     settings, bands = recipe.reduce, len(instrument.wavelengths_nm)
