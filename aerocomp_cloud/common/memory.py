@@ -1,4 +1,4 @@
-"""A setting of the C allocator for tasks that stream through large arrays."""
+"""Settings of the C allocator for tasks that stream through large arrays."""
 
 import ctypes
 import platform
@@ -17,3 +17,9 @@ def reuse_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         for option, mebibytes in ((_M_TRIM_THRESHOLD, 128), (_M_TOP_PAD, 64), (_M_MMAP_THRESHOLD, 32)):
             mallopt(option, mebibytes * 2**20)
+
+
+def release_freed_memory() -> None:
+    """Give back the free pages amid glibc's heaps, which otherwise grow a worker by 30 MB a minute."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

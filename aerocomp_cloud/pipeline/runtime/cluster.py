@@ -20,6 +20,7 @@ from typing import Any, Self, TypeVar
 from aerocomp_cloud import __version__
 from aerocomp_cloud.common import logs
 from aerocomp_cloud.common.errors import InputError, RunError
+from aerocomp_cloud.common.memory import release_freed_memory
 from aerocomp_cloud.common.redaction import conceal
 from aerocomp_cloud.pipeline.runtime.progress import Activity, Outlook, progress_bar
 from aerocomp_cloud.store.objects.folder import DamagedStoreError, StorageAwayError, patiently
@@ -31,6 +32,7 @@ ATTEMPTS = 3
 WORTH_A_CLUSTER_SECONDS = 30.0
 LONG_TASK_SECONDS = 10.0
 """Dask takes longer than this to give a silent worker's task to another."""
+_WORTH_FRESH_PAGES_SECONDS = 2.0
 WORKER_BYTES, DRIVER_BYTES = 2**31, 2**30
 
 _log = logging.getLogger(__name__)
@@ -232,7 +234,10 @@ def _unpack_and_attempt(call: bytes) -> Any:
     try:
         return attempt(function, task)
     finally:
-        if tidy and time.time() - began > LONG_TASK_SECONDS:
+        seconds = time.time() - began
+        if seconds > _WORTH_FRESH_PAGES_SECONDS:
+            release_freed_memory()
+        if tidy and seconds > LONG_TASK_SECONDS:
             with suppress(InputError, RunError, StorageAwayError, OSError):
                 tidy()
 
