@@ -3,7 +3,7 @@
     python -m benchmarks.global_day [--orbits 14] [--second-orbits 14] [--workers 2 1] [--keep FOLDER]
 
 The bucket is MinIO's, on loopback (scripts/install-servers.sh). The first day runs once for each number of
-workers. Each whole day takes about 15 core-minutes to simulate and 90 to run, and 12 GB of disk. Run
+workers. Each whole day takes about 15 core-minutes to simulate and 75 to run, and 15 GB of disk. Run
 `aerocomp demo` first, or the times include compiling.
 """
 
@@ -159,6 +159,7 @@ def main(folder: Path, bucket: Bucket, options: argparse.Namespace) -> None:
             {
                 f"speed of {count} against {min(seconds)} workers": slowest / one
                 for count, one in seconds.items()
+                if count > min(seconds)
             }
         )
         show(scores(f"s3://bucket/{run}", days))

@@ -14,7 +14,6 @@ from aerocomp_cloud.store.tables.table import BLOCKS
 from benchmarks.orbits import BAND
 
 _HOUR = 3600
-_CLOSE_UP = (172.0, 24.0, 188.0, 36.0)
 
 
 def _rms(values: np.ndarray) -> float:
@@ -64,13 +63,16 @@ def draw_map(version: str, path: Path) -> None:
     """The published cube's AOD, and a close-up of the date line with the edges of the tiles."""
     cube = xr.open_zarr(f"{version}/l3-monthly.zarr", chunks=None)
     aod = cube["aod"].isel(time=0).sel(wavelength=565).load()
-    west, south, east, north = _CLOSE_UP
+    # The close-up is where most cells beside the date line are clear.
+    clear = aod.where(abs(aod.lon) > 179).count("lon").rolling(lat=60, center=True, min_periods=1).sum()
+    middle = round(float(clear.idxmax()))
+    west, south, east, north = 168, middle - 5, 192, middle + 5
     eastward = aod.assign_coords(lon=aod.lon % 360).sortby("lon")
     near = eastward.sel(lon=slice(west, east), lat=slice(south, north))
     figure = Figure(figsize=(11, 3.7), layout="constrained")
     globe, close = figure.subplots(1, 2, width_ratios=(2.3, 1))
     for axes, field in ((globe, aod), (close, near))[: 1 + bool(near.size)]:  # A few orbits may miss it.
-        style = {"vmin": 0, "vmax": 0.8, "cmap": "viridis", "shading": "nearest"}
+        style = {"vmin": 0, "vmax": 1.2, "cmap": "viridis", "shading": "nearest"}
         drawn = axes.pcolormesh(field.lon, field.lat, field, **style)
         axes.set(facecolor="0.92", xlabel="Longitude (°E)", ylabel="Latitude (°N)")
     for left, bottom, right, top in BLOCKS.boxes(BLOCKS.touching((west, south, east - 360, north))):

@@ -31,7 +31,7 @@ with (
         worker_extra_args=["--lifetime=225m", "--lifetime-stagger=5m", "--no-dashboard"],
         job_script_prologue=[
             "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1",
-            "export MALLOC_TRIM_THRESHOLD_=134217728 MALLOC_MMAP_THRESHOLD_=33554432",
+            "export MALLOC_TRIM_THRESHOLD_=134217728 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_ARENA_MAX=1",
         ],
         # Without TLS, any user of the machine could run code as you through Dask's ports.
         security=True,

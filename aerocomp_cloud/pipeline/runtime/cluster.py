@@ -235,6 +235,7 @@ def _unpack_and_attempt(call: bytes) -> Any:
         return attempt(function, task)
     finally:
         seconds = time.time() - began
+        gc.collect(1)  # Cycles, such as a client's errors make, can hold a task's arrays for minutes.
         if seconds > _WORTH_FRESH_PAGES_SECONDS:
             release_freed_memory()
         if tidy and seconds > LONG_TASK_SECONDS:
@@ -304,6 +305,7 @@ def _embedded(workers: int) -> Iterator[Any]:
         # With Dask's default, glibc returns every large array to the system, for a tenth of the time.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
         "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+        "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
     }
     with (
         dask.config.set(quiet),
