@@ -5,6 +5,7 @@ import os
 import re
 import time
 from contextlib import suppress
+from functools import partialmethod
 from pathlib import Path
 
 from distributed import get_worker
@@ -25,7 +26,7 @@ def _is_held(url):
 
 
 def dask_setup(worker):
-    perform, write = cluster._unpack_and_attempt, Folder.write
+    perform = cluster._unpack_and_attempt
 
     def perform_and_note(*args):
         _running.append(get_worker().get_current_task())
@@ -36,15 +37,18 @@ def dask_setup(worker):
             _note("ended")
             _running.clear()
 
-    def hold_and_write(self, name, *args, **kwargs):
+    def hold_and_write(self, write, name, data):
         if _is_held(url := f"{self.url}/{name}"):
             _note("held", url)
             while _is_held(url):
                 time.sleep(0.1)
         _note("writes", url)
-        return write(self, name, *args, **kwargs)
+        return write(self, name, data)
 
-    cluster._unpack_and_attempt, Folder.write = perform_and_note, hold_and_write
+    cluster._unpack_and_attempt = perform_and_note
+    Folder.write, Folder.create = (
+        partialmethod(hold_and_write, one) for one in (Folder.write, Folder.create)
+    )
 
 
 async def dask_teardown(worker):
